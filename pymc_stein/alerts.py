@@ -1,0 +1,36 @@
+"""The package's one warning category."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+
+
+class SteinWarning(UserWarning):
+    """A result may be wrong, or differs from the input in a way worth knowing.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from pymc_stein import SteinWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", SteinWarning)  # stop at the first doubt
+    """
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the line that called into the package."""
+    frame, level, outermost = inspect.currentframe(), 1, 1
+    while frame is not None:
+        if _PACKAGE in Path(frame.f_code.co_filename).parents:
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SteinWarning, stacklevel=outermost + 1)
+
+
+def listing(names: Sequence[object], limit: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    shown = ", ".join(str(name) for name in names[:limit])
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"

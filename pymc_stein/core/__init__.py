@@ -1,0 +1,1 @@
+"""Arrays in, indices out. Nothing here knows of PyMC, ArviZ or xarray."""

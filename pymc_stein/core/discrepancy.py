@@ -1,0 +1,59 @@
+"""The kernel Stein discrepancy (KSD) of a set of draws, in tiles and so in linear memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.runtime import Track, untracked
+from pymc_stein.core.sample import Array, Sample
+
+_TILE = 256
+
+
+def kernel_tiles(
+    kernel: SteinKernel, points: Array, scores: Array, track: Track
+) -> Iterator[tuple[slice, slice, Array]]:
+    """Yield (rows, columns, values) of tiles that add up to the kernel matrix's total.
+
+    The tiles cover the lower triangle, with the entries below the diagonal doubled.
+    """
+    side = -(-len(points) // _TILE)
+    corners = ((row, column) for row in range(side) for column in range(row + 1))
+    for _, (row, column) in zip(track(range(side * (side + 1) // 2), "KSD"), corners, strict=True):
+        rows, columns = (slice(start * _TILE, (start + 1) * _TILE) for start in (row, column))
+        values = kernel.matrix(points[rows], scores[rows], points[columns], scores[columns])
+        yield rows, columns, 2 * values if row > column else np.tril(values) + np.tril(values, -1)
+
+
+def squared_ksd_path(
+    kernel: SteinKernel, sample: Sample, rows: Array | slice, track: Track = untracked
+) -> Array:
+    """Return the squared KSD of the first 1, 2, ... of `rows`."""
+    assert sample.scores is not None
+    points, scores = sample.continuous[rows], sample.scores[rows]
+    gains = np.zeros(len(points))
+    for tile_rows, _, values in kernel_tiles(kernel, points, scores, track):
+        gains[tile_rows] += values.sum(axis=1)
+    return np.maximum(np.cumsum(gains), 0) / np.arange(1, len(points) + 1) ** 2
+
+
+def discrepancy(
+    kernel: SteinKernel,
+    sample: Sample,
+    rows: slice,
+    laplacian: bool,
+    entropy_weight: float,
+    track: Track,
+) -> float:
+    """Return the KSD or a regularised form; a negative square keeps its sign."""
+    path = squared_ksd_path(kernel, sample, rows, track)
+    squared, count = path[-1], len(path)
+    if laplacian:
+        chunks = np.array_split(np.arange(len(sample))[rows], -(-count // 32))
+        for chunk in track(range(len(chunks)), "Hessians"):
+            squared += sample.laplacians(chunks[chunk], kernel.scale).sum() / count**2
+    if entropy_weight:
+        assert sample.logp is not None
+        squared -= entropy_weight * sample.logp[rows].mean()
+    return float(np.sign(squared) * np.sqrt(abs(squared)))

@@ -1,0 +1,121 @@
+r"""The Langevin Stein kernel of the inverse multiquadric (IMQ) kernel.
+
+With q = 1 + |x - y|^2, scores s at x and t at y, and lengths in units of the length scale,
+
+    k(x, y) = q^-b [s.t + (2b / q) (d + (s - t).(x - y) - 2 (b + 1) |x - y|^2 / q)].
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from pymc_stein.core.lanes import inverse_power
+from pymc_stein.core.moments import divided, uniform, weighted_moments
+from pymc_stein.core.runtime import jit, jit_inline
+from pymc_stein.core.sample import Array, evenly_spaced
+from pymc_stein.core.settings import LengthScale
+
+_MEDIAN_DRAWS = 1000
+_WEIGHTED_MEDIAN_DRAWS = 240
+
+
+@dataclass(frozen=True)
+class SteinKernel:
+    """The kernel on coordinates ``(x - center) / scale``; those of scale 0 are left out."""
+
+    center: Array
+    scale: Array
+    length_scale: float
+    beta: float
+
+    @classmethod
+    def fit(
+        cls,
+        points: Array,
+        length_scale: LengthScale,
+        beta: float,
+        standardize: bool,
+        weights: Array | None = None,
+    ) -> "SteinKernel":
+        """Take the scales, and the length scale if it is "median", from the draws."""
+        if standardize:
+            center, scale = weighted_moments(
+                points, uniform(len(points)) if weights is None else weights
+            )
+        else:
+            center = np.median(points[evenly_spaced(len(points), 31)], axis=0)
+            scale = np.ones(points.shape[1])
+        if length_scale == "median":
+            size = _MEDIAN_DRAWS if weights is None else _WEIGHTED_MEDIAN_DRAWS
+            rows = evenly_spaced(len(points), size)
+            length_scale = _median_distance(
+                divided(points[rows] - center, scale), None if weights is None else weights[rows]
+            )
+        return cls(center, scale, float(length_scale), float(beta))
+
+    @property
+    def dimension(self) -> int:
+        return int(np.count_nonzero(self.scale))
+
+    @property
+    def unit(self) -> Array:
+        """The length scale along each coordinate, in the draws' own units."""
+        return self.scale * self.length_scale
+
+    def rescale(self, points: Array, scores: Array) -> tuple[Array, Array]:
+        """Express draws in units of the length scale, which multiplies the kernel by its square."""
+        return divided(points - self.center, self.unit), scores * self.unit
+
+    def rescaled_diagonal(self, scores: Array) -> Array:
+        """Return k(x, x) in units of the length scale."""
+        norms = np.einsum("ij,ij,j->i", scores, scores, self.unit**2)
+        return 2 * self.beta * self.dimension + norms
+
+    def matrix(self, points: Array, scores: Array, others: Array, other_scores: Array) -> Array:
+        """Evaluate the kernel between two sets of draws."""
+        columns = (np.ascontiguousarray(part.T) for part in self.rescale(others, other_scores))
+        values = _matrix(*self.rescale(points, scores), *columns, self.dimension, self.beta)
+        values /= self.length_scale**2
+        return values
+
+
+def _median_distance(points: Array, weights: Array | None) -> float:
+    distances = pdist(points)
+    if not distances.any():
+        return 1.0
+    if weights is not None:
+        masses = np.outer(weights, weights)[np.triu_indices(len(weights), 1)] * (distances > 0)
+        if masses.any():
+            return float(np.quantile(distances, 0.5, weights=masses, method="inverted_cdf"))
+    # When most pairs are repeats of one draw, the plain median is 0.
+    return float(np.median(distances, overwrite_input=True) or np.median(distances[distances > 0]))
+
+
+@jit_inline
+def stein_value(squared: Any, cross: Any, inner: Any, dimension: Any, beta: Any) -> Any:
+    """Evaluate k from |x - y|^2, (s - t).(x - y) and s.t, given as numbers or as lanes."""
+    power, inverse = inverse_power(1 + squared, beta)
+    bracket = dimension + cross - 2 * (beta + 1) * (squared * inverse)
+    return power * (inner + 2 * beta * inverse * bracket)
+
+
+@jit
+def _matrix(x: Array, s: Array, y: Array, t: Array, dimension: int, beta: float) -> Array:
+    """Take `y` and `t` coordinate-major, so that the inner loops vectorise over draws."""
+    count = y.shape[1]
+    values = np.empty((len(x), count))
+    squared, cross, inner = np.empty(count), np.empty(count), np.empty(count)
+    for i in range(len(x)):
+        squared[:], cross[:], inner[:] = 0, 0, 0
+        for j in range(len(y)):
+            x_ij, s_ij, y_j, t_j = x[i, j], s[i, j], y[j], t[j]
+            for k in range(count):
+                gap = x_ij - y_j[k]
+                squared[k] += gap * gap
+                cross[k] += gap * (s_ij - t_j[k])
+                inner[k] += s_ij * t_j[k]
+        for k in range(count):
+            values[i, k] = stein_value(squared[k], cross[k], inner[k], dimension, beta)
+    return values

@@ -1,0 +1,118 @@
+"""Find modes that chains stay in, and estimate each one's probability.
+
+Scores cannot see how much mass a mode holds, and neither can the share of draws in it when
+chains cross rarely or never. The log density can.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincinv, logsumexp
+
+from pymc_stein.core.moments import divided, weighted_moments
+from pymc_stein.core.sample import Array, chain_slices, evenly_spaced
+
+_PIECES_A_CHAIN, _SHORTEST_PIECE, _PIECE_DRAWS = 8, 40, 128
+_COVERED = 0.95
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A stretch of one chain."""
+
+    rows: Array
+    center: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, points: Array, rows: Array) -> "_Piece":
+        lower, center, upper = np.sort(points[rows].T).T[evenly_spaced(len(rows), 3, 0.5)]
+        return cls(rows, center, (upper - lower) / 1.935)  # a normal's sd, from its sextiles
+
+
+def find_modes(points: Array, scores: Array, chain: Array) -> Array:
+    """Label each draw with its mode: all 0 unless stretches of chains lie in separate modes."""
+    pieces = []
+    for rows in chain_slices(chain):
+        count = min(_PIECES_A_CHAIN, (rows.stop - rows.start) // _SHORTEST_PIECE)
+        for part in np.array_split(np.arange(rows.start, rows.stop), count) if count else ():
+            pieces.append(_Piece.of(points, part[evenly_spaced(len(part), _PIECE_DRAWS)]))
+    pieces = [piece for piece in pieces if _surrounds_a_mode(piece, scores)]
+
+    # Tight pieces found the groups: a wide one may straddle two modes.
+    pieces.sort(key=lambda piece: np.log(piece.spread[piece.spread > 0]).mean())
+    groups: list[list[_Piece]] = []
+    for piece in pieces:
+        homes = [group for group in groups if not _separated(piece, group[0], points, scores)]
+        if not homes:
+            groups.append([piece])
+        elif len(homes) == 1:
+            homes[0].append(piece)
+    if len(groups) < 2:
+        return np.zeros(len(points), np.intp)
+
+    modes = [_Piece.of(points, np.concatenate([piece.rows for piece in group])) for group in groups]
+    usable = np.all([mode.spread > 0 for mode in modes], axis=0)
+    costs = [
+        np.square((points - mode.center)[:, usable] / mode.spread[usable]).sum(axis=1) / 2
+        + np.log(mode.spread[usable]).sum()
+        for mode in modes
+    ]
+    labels = np.argmin(costs, axis=0)
+    _, starts, labels = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(starts))[labels]
+
+
+def _surrounds_a_mode(piece: _Piece, scores: Array) -> bool:
+    """Around a mode the scores cancel; on a slope, or in a stuck chain, they do not."""
+    own = scores[piece.rows]
+    return bool(piece.spread.any() and np.mean(divided(own.mean(0), own.std(0)) ** 2) < 1)
+
+
+def _separated(a: _Piece, b: _Piece, points: Array, scores: Array) -> bool:
+    """Whether a gap lies between the pieces, and the density falls into it from both sides."""
+    step = b.center - a.center
+    axis = divided(step, a.spread**2 + b.spread**2)
+    ahead, behind = points[a.rows] @ axis, points[b.rows] @ axis
+    if np.sort(ahead)[-1 - len(ahead) // 20] >= np.sort(behind)[len(behind) // 20]:
+        return False
+    for piece, position, sign in ((a, ahead, 1), (b, -behind, -1)):
+        front = piece.rows[np.argsort(position)[-len(position) // 4 :]]
+        slopes = sign * scores[front] @ step
+        if slopes.mean() + 2 * slopes.std() / np.sqrt(len(slopes)) >= 0:
+            return False
+    return True
+
+
+def log_mass(points: Array, scores: Array, logp: Array, weights: Array) -> tuple[float, float]:
+    """Estimate the log of a mode's unnormalised mass, and its standard error.
+
+    For any density g, E[g / p] over the mode is 1 / mass (Gelfand and Dey, 1994). Here g is a
+    normal fitted to points and scores, cut to its central ellipsoid. The fit is exact for a
+    normal mode whatever the draws; for other shapes the estimate is still consistent.
+    """
+    mean, sd = weighted_moments(points, weights)
+    moving = sd > 0
+    x, s = (points - mean)[:, moving] / sd[moving], scores[:, moving] * sd[moving]
+    whitening, mean_score = _whitening(x, s - weights @ s, weights), weights @ s
+    radii = np.square(x @ whitening - np.linalg.solve(whitening, mean_score)).sum(axis=1)
+    log_g = np.linalg.slogdet(whitening)[1] - np.log(sd[moving]).sum() - radii / 2
+    inside = (radii < 2 * gammaincinv(x.shape[1] / 2, _COVERED)) & (weights > 0)
+    if not inside.any():
+        return np.nan, np.inf
+    terms = np.log(weights[inside]) + (log_g - logp)[inside]
+    total = logsumexp(terms)
+    deviations = -weights
+    deviations[inside] += np.exp(terms - total)
+    return float(-total), float(np.linalg.norm(deviations))
+
+
+def _whitening(x: Array, s: Array, weights: Array) -> Array:
+    """Return W with W W' the geometric mean of the scores' covariance and the points' inverse."""
+    if 3 * x.shape[1] * (weights @ weights) > 1:
+        return np.diag((weights @ s**2 + 1e-12) ** 0.25)
+    variances, axes = np.linalg.eigh((x.T * weights) @ x)
+    sds = np.sqrt(np.maximum(variances, 1e-12))
+    s = s @ (axes * sds)
+    curvatures, rotation = np.linalg.eigh((s.T * weights) @ s)
+    return (axes / sds) @ rotation * np.maximum(curvatures, 1e-12) ** 0.25

@@ -1,0 +1,71 @@
+"""How the core runs: on one thread, compiled once, within the machine's memory.
+
+One thread makes the indices independent of the thread count, keeps a later ``fork`` safe and
+leaves no barrier for a busy neighbour to stall.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+
+import numba
+import psutil
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+Track = Callable[[range, str], Iterable[int]]
+"""Iterates over the steps of a named stage, and may show progress."""
+
+jit = numba.njit(cache=True, nogil=True, error_model="numpy")
+# Reassociation lets sums over coordinates vectorise; NaN and infinity keep their meaning.
+jit_sums = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+jit_inline = numba.njit(cache=True, error_model="numpy", forceinline=True)
+
+
+def untracked(steps: range, stage: str) -> range:
+    """Show no progress."""
+    return steps
+
+
+def require_memory(count: int, dimension: int, copies: float) -> None:
+    """Refuse work that needs `copies` float64 arrays of the draws' size if they cannot fit."""
+    needed = 8 * count * (copies * dimension + 12)
+    available = psutil.virtual_memory().available
+    if needed > available:
+        raise MemoryError(
+            f"{count:,} draws of {dimension:,} parameters need about {needed / 2**30:,.1f} GiB, "
+            f"but {available / 2**30:,.1f} GiB is available. Pass fewer draws, for example "
+            "every 10th: idata.sel(draw=slice(None, None, 10))."
+        )
+
+
+class _BlasLimit:
+    """BLAS has one thread setting a process, so overlapping calls share one limit."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.lock, self.users, self.restore = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if self.users == 0:
+                self.restore.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if self.users == 0:
+                    self.restore.close()
+
+
+_controller = cache(ThreadpoolController)
+single_threaded_blas = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=single_threaded_blas.reset)

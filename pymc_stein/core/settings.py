@@ -1,0 +1,80 @@
+"""The options of a thinning call, checked once."""
+
+from dataclasses import dataclass
+from math import inf
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
+
+Method = Literal["anchored", "regularized", "stein"]
+LengthScale = float | Literal["median"]
+HessianSource = Literal["auto", "exact", "finite-difference"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `stein_thin` for what each field means."""
+
+    draws: int | None
+    method: Method
+    length_scale: LengthScale
+    beta: float
+    standardize: bool
+    unique: bool
+    entropy_weight: float | None
+    debias: bool
+
+    def __post_init__(self) -> None:
+        if self.draws is not None:
+            check_count("draws", self.draws)
+        check_choice("method", self.method, Method)
+        check_kernel(self.length_scale, self.beta)
+        check_entropy_weight(self.entropy_weight)
+        if self.method == "stein" and self.entropy_weight:
+            raise ValueError('method="stein" has no entropy term: drop entropy_weight.')
+        if self.method != "anchored" and not self.debias:
+            raise ValueError(f'debias=False needs method="anchored", not {self.method!r}.')
+
+    def size(self, count: int, available: int) -> int:
+        """Return how many of `count` draws to keep, when `available` of them can be chosen."""
+        if self.draws is None:
+            return min(max(count // 10, 100), 1000, available)
+        if self.draws > available:
+            held = f"{count} draws" if available == count else f"{available} distinct draws"
+            raise ValueError(f"draws={self.draws}, but there are only {held}. Ask for fewer.")
+        return int(self.draws)
+
+
+def check_count(name: str, value: object) -> None:
+    """Require a positive whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if int(value) <= 0:
+        raise ValueError(f"{name} must be at least 1, got {value}.")
+
+
+def check_choice(name: str, value: object, choices: Any) -> None:
+    """Require one of the strings of a `Literal`."""
+    if not isinstance(value, str) or value not in get_args(choices):
+        known = ", ".join(map(repr, get_args(choices)))
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {known}.")
+
+
+def check_kernel(length_scale: Any, beta: Any) -> None:
+    """Require parameters for which the IMQ kernel detects non-convergence."""
+    is_median = isinstance(length_scale, str) and length_scale == "median"
+    if not is_median and not 0 < _number(length_scale) < inf:
+        raise ValueError(f'length_scale must be "median" or above 0, got {length_scale!r}.')
+    if not 0 < _number(beta) < 1:
+        raise ValueError(f"beta must lie strictly between 0 and 1, got {beta!r}.")
+
+
+def check_entropy_weight(weight: Any) -> None:
+    """Require None or a weight that rewards density."""
+    if weight is not None and not 0 <= _number(weight) < inf:
+        raise ValueError(f"entropy_weight must be a finite number, 0 or more, got {weight!r}.")
+
+
+def _number(value: Any) -> float:
+    """Return NaN, which fails every range check, for what is not a scalar."""
+    is_scalar = isinstance(value, Real) or getattr(value, "shape", None) == ()
+    return float(value) if is_scalar else float("nan")

@@ -1,0 +1,127 @@
+"""Detect walls and jumps in the density, across which Stein's identities do not hold."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_stein.core.moments import divided
+from pymc_stein.core.sample import Array, Sample, evenly_spaced
+from pymc_stein.core.weights import burn_in
+
+_SEGMENTS, _HALVINGS, _LEAST_HITS = 256, 10, 3
+_SMALLEST_JUMP = 0.05
+_FEWEST_DRAWS, _PAIR_DRAWS, _NEIGHBOURS = 100, 384, 8
+
+
+def probe(
+    sample: Sample, evaluate: Callable[[Array], tuple[Array, Array]], precision: float
+) -> tuple[Array, Array] | None:
+    """Return two nearby points on either side of a wall or jump that the draws come up to.
+
+    Along a short segment the change in log p equals the integral of the score. Segments that
+    start at draws are halved toward any mismatch: a smooth one dies out, a jump remains.
+    """
+    assert sample.logp is not None
+    assert sample.scores is not None
+    width = sample.dimension
+    starts, heads, tails = np.random.default_rng(0).integers(len(sample), size=(3, _SEGMENTS))
+    near = [sample.points[starts], sample.logp[starts], sample.scores[starts]]
+    ends = near[0].copy()
+    ends[:, :width] += (sample.continuous[heads] - sample.continuous[tails]) / 2
+    far = [ends, *evaluate(ends)]
+    tolerance = _SMALLEST_JUMP + 100 * precision * np.abs(near[1])
+    lowest = near[1] - 10 - width  # below this the break is out of the draws' reach
+
+    for halving in range(_HALVINGS + 1):
+        suspect = (_mismatch(near, far) > tolerance) & (np.fmax(near[1], far[1]) > lowest)
+        if np.count_nonzero(suspect) < _LEAST_HITS:
+            return None
+        near, far = ([part[suspect] for part in side] for side in (near, far))
+        tolerance, lowest = tolerance[suspect], lowest[suspect]
+        if halving < _HALVINGS:
+            halfway = (near[0] + far[0]) / 2
+            middle = [halfway, *evaluate(halfway)]
+            first_half = _mismatch(near, middle) >= _mismatch(middle, far)
+            for near_part, far_part, value in zip(near, far, middle, strict=True):
+                far_part[first_half], near_part[~first_half] = value[first_half], value[~first_half]
+    return near[0][0], far[0][0]
+
+
+def _mismatch(start: list[Array], end: list[Array]) -> Array:
+    """Return the trapezoid rule's error, given (points, logp, scores) at both ends."""
+    with np.errstate(all="ignore"):
+        steps = (end[0] - start[0])[:, : start[2].shape[1]]
+        errors = np.abs(end[1] - start[1] - ((start[2] + end[2]) * steps).sum(axis=1) / 2)
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def judge_from_draws(sample: Sample) -> str | None:
+    """Describe a wall or jump that shows in the draws themselves, when p cannot be evaluated."""
+    assert sample.scores is not None
+    rows = sample.distinct[evenly_spaced(len(sample.distinct), 4096)]
+    if sample.logp is not None:
+        rows = rows[~burn_in(sample.logp[rows], sample.chain[rows])]
+    if len(rows) < _FEWEST_DRAWS:
+        return None
+    some = rows[evenly_spaced(len(rows), 512)]
+    sd = sample.points[some].std(axis=0)
+    sharp = _sharp_edges(sample.points, sample.scores, rows, sd, taper=0.45)
+    if sharp.any():
+        return f"the draws end at a wall in {sample.name_coordinate(int(sharp.argmax()))}"
+
+    # At a wall the mean score points along the normal, which need not be an axis.
+    early, late = np.array_split(rows, 2)
+    normal = sample.scores[early].mean(axis=0) * sd
+    x = sample.points[late] @ divided(normal, sd)[:, None]
+    s = sample.scores[late] @ divided(normal * sd, normal @ normal)[:, None]
+    if _sharp_edges(x, s, np.arange(len(late)), x.std(axis=0), taper=1).any():
+        return "the draws end at a wall across several columns"
+    if sample.logp is not None and _jumps(sample, sample.logp, sample.scores, rows, sd):
+        return "logp jumps between neighbouring draws"
+    return None
+
+
+def _sharp_edges(points: Array, scores: Array, rows: Array, sd: Array, taper: float) -> Array:
+    """Find columns whose outermost draws crowd together, though the score does not hem them in.
+
+    The outer quarter of those draws may take up a share `taper` of their range: about 0.25 at a
+    wall and 0.65 in a normal tail.
+    """
+    sharp = np.zeros(len(sd), bool)
+    count = max(20, len(rows) // 50)
+    for start in range(0, len(sd), 64):
+        columns = points[rows, start : start + 64].T
+        ordered = np.sort(columns)
+        for sign, outward in ((1, ordered), (-1, ordered[:, ::-1])):
+            quarters, depths = np.abs(outward[:, [count // 4, count]] - outward[:, :1]).T
+            crowded = count / len(rows) * sd[start : start + 64] > 0.05 * depths
+            for j in np.flatnonzero(crowded & (quarters < taper * depths)):
+                beyond = outward[j, count] - columns[j]
+                # A slow chain's single excursion crowds too; a wall is met time and again.
+                visits = np.unique(np.argsort(-sign * beyond)[:12] * 40 // len(rows))
+                # Stein's identity for a ramp over the outermost draws: these terms average 1.
+                terms = (scores[rows, start + j] * beyond)[sign * beyond > 0]
+                unexplained = terms.mean() + 3 * terms.std() / np.sqrt(len(terms)) < 0.5
+                sharp[start + j] |= unexplained and len(visits) >= 6
+    return sharp
+
+
+def _jumps(sample: Sample, logp: Array, scores: Array, rows: Array, sd: Array) -> bool:
+    """Look for neighbours whose mismatches cluster at one value, well clear of the others'."""
+    rows = rows[evenly_spaced(len(rows), _PAIR_DRAWS)]
+    x = divided(sample.points[rows] - sample.points[rows[0]], sd)
+    norms = np.einsum("ij,ij->i", x, x)
+    squared = norms[:, None] + norms - 2 * x @ x.T
+    np.fill_diagonal(squared, np.inf)
+    a = np.repeat(np.arange(len(rows)), _NEIGHBOURS)
+    b = np.argpartition(squared, _NEIGHBOURS)[:, :_NEIGHBOURS].ravel()
+    close = squared[a, b] < 9 * np.median(squared[a, b])
+    pairs = np.unique(np.minimum(a, b)[close] * len(rows) + np.maximum(a, b)[close])
+    errors = np.zeros(len(pairs))
+    for part in np.array_split(np.arange(len(pairs)), 1 + len(sd) // 16):
+        ends = (rows[end] for end in np.divmod(pairs[part], len(rows)))
+        errors[part] = _mismatch(*([sample.points[end], logp[end], scores[end]] for end in ends))
+    if not len(errors) or errors.max() < 2 * _SMALLEST_JUMP:
+        return False
+    top = errors > errors.max() / 2
+    return bool(top.sum() >= 6 and errors[~top].max(initial=0) < errors[top].min() / 2)
