@@ -1,0 +1,1 @@
+"""Read InferenceData or a DataTree, and write the thinned result."""

@@ -1,0 +1,50 @@
+"""All that differs between ArviZ 0 (InferenceData, PyMC 5) and ArviZ 1 (DataTree, PyMC 6)."""
+
+import importlib
+from typing import Any, TypeAlias
+
+import arviz as az
+import xarray as xr
+
+Container: TypeAlias = Any
+"""InferenceData or a DataTree; as input also a posterior Dataset or DataArray."""
+
+_ARVIZ_0 = az.__version__.startswith("0.")
+
+
+def read_groups(idata: Container) -> dict[str, xr.Dataset]:
+    """Return the groups by name, without copying. Bare draws are taken as the posterior."""
+    if isinstance(idata, xr.DataArray) and idata.name is not None:
+        return {"posterior": idata.to_dataset()}
+    if isinstance(idata, xr.Dataset):
+        return {"posterior": idata}
+    if isinstance(idata, xr.DataTree):
+        if idata.is_leaf and idata.data_vars and idata.name in (None, "posterior"):
+            return {"posterior": idata.to_dataset()}
+        nodes = [node for node in idata.subtree if node is not idata or node.data_vars]
+        return {node.relative_to(idata): node.to_dataset() for node in nodes}
+    if _ARVIZ_0 and isinstance(idata, az.InferenceData):
+        return {name: idata[name] for name in idata.groups()}
+    raise TypeError(
+        f"Expected InferenceData, a DataTree or a posterior Dataset, got {type(idata).__name__}. "
+        "Convert a MultiTrace with pm.to_inference_data; for plain arrays use thin_array."
+    )
+
+
+def write_groups(groups: dict[str, xr.Dataset], like: Container) -> Container:
+    """Build a container of the type of `like`, or the installed ArviZ's if that has no groups."""
+    is_tree = isinstance(like, xr.DataTree)
+    is_bare = isinstance(like, xr.Dataset | xr.DataArray) or (is_tree and like.is_leaf)
+    attrs = {} if is_bare else dict(like.attrs)
+    if _ARVIZ_0 and not is_tree:
+        return az.InferenceData(attrs=attrs, **groups)
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = attrs
+    return tree
+
+
+def default_labeller() -> Any:
+    """Return ArviZ's labeller."""
+    return importlib.import_module(
+        "arviz.labels" if _ARVIZ_0 else "arviz_base.labels"
+    ).BaseLabeller()

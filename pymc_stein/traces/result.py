@@ -1,0 +1,92 @@
+"""Write the thinned trace and its diagnostics group, and read that group back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_stein.alerts import listing, warn
+from pymc_stein.traces.containers import Container, read_groups
+from pymc_stein.traces.trace import SOURCE_COORDS, Located, Trace
+
+DIAGNOSTICS = "stein_diagnostics"
+FORMAT_VERSION = 1
+
+
+def subset_groups(trace: Trace, rows: NDArray) -> dict[str, xr.Dataset]:
+    """Keep `rows` of every group that follows the posterior's draws, and the other groups whole."""
+    sources = {name: ("draw", values) for name, values in trace.sources(rows).items()}
+    groups, left_out = {}, []
+    for name, dataset in trace.groups.items():
+        if name.startswith(("warmup_", "_warmup")) or name == DIAGNOSTICS or _is_smc(name, dataset):
+            continue
+        if not _follows_posterior(trace, name):
+            groups[name] = dataset.copy()
+        elif (located := trace.locate(name, rows)) is not None:
+            groups[name] = _subset(located, len(rows)).assign_coords(sources)
+            left_out += [f"{name}.{var}" for var in dataset.data_vars if not located.has(var)]
+        else:
+            left_out.append(name)
+    if left_out:
+        warn(
+            f"Left out of the result, for not covering all chosen draws: {listing(left_out)}. "
+            "Compute them again from the thinned trace, for example with "
+            "pm.sample_posterior_predictive or pm.compute_log_likelihood."
+        )
+    return groups
+
+
+def _follows_posterior(trace: Trace, name: str) -> bool:
+    group = trace.draw_groups.get(name)
+    if group is None or "prior" in name.split("_"):
+        return False
+    return group is trace.posterior or "chain" in {*group.dataset.dims, *group.dataset.coords}
+
+
+def _is_smc(name: str, dataset: xr.Dataset) -> bool:
+    """SMC reports on its stages, which PyMC 5 labels as draws."""
+    return name == "sample_stats" and "log_marginal_likelihood" in dataset
+
+
+def _subset(located: Located, size: int) -> xr.Dataset:
+    group, dataset = located.group, located.group.dataset
+    replaced = {"chain", "draw", *group.sample_dims, *SOURCE_COORDS}
+    variables = {}
+    for name, variable in dataset.variables.items():
+        dims = group.other_dims(variable)
+        if name not in replaced and dims != variable.dims and located.has(name):
+            values = located.gather(name)[None]
+            variables[name] = xr.Variable(("chain", "draw", *dims), values, dict(variable.attrs))
+    varying = [name for name, v in dataset.variables.items() if group.other_dims(v) != v.dims]
+    fixed = dataset.drop_vars({*varying, *replaced}, errors="ignore").copy()
+    subset = fixed.assign(variables).assign_coords(chain=[0], draw=np.arange(size))
+    subset = subset.set_coords([name for name in variables if name in dataset.coords])
+    subset.encoding = {}
+    return subset
+
+
+def diagnostics_group(curves: Mapping[str, NDArray], attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Build the group, with attributes that netCDF can hold: no None, bool or empty list."""
+    stored = {
+        name: int(value) if isinstance(value, bool | np.bool_) else value
+        for name, value in attrs.items()
+        if value is not None
+    }
+    return xr.Dataset(
+        {name: ("step", values) for name, values in curves.items()},
+        coords={"step": np.arange(1, len(curves["ksd"]) + 1)},
+        attrs={"format_version": FORMAT_VERSION, **stored},
+    )
+
+
+def read_diagnostics(thinned: Container) -> xr.Dataset | None:
+    """Return the diagnostics group, if there is one."""
+    diagnostics = read_groups(thinned).get(DIAGNOSTICS)
+    if diagnostics is not None and diagnostics.attrs.get("format_version", 1) > FORMAT_VERSION:
+        raise ValueError(
+            f"This result has format version {diagnostics.attrs['format_version']}, and this "
+            f"release reads up to {FORMAT_VERSION}. Upgrade pymc-stein."
+        )
+    return diagnostics

@@ -1,0 +1,114 @@
+"""A trace as one list of draws: chain after chain, each in time order."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_stein.alerts import listing
+from pymc_stein.traces.containers import Container, read_groups
+from pymc_stein.traces.groups import DrawGroup
+
+SOURCE_COORDS = ("source_chain", "source_draw", "source_warmup")
+
+
+class Trace:
+    """The posterior's draws, and the saved warm-up draws if asked for."""
+
+    def __init__(self, idata: Container, include_warmup: bool = False) -> None:
+        self.groups = read_groups(idata)
+        self.draw_groups = {
+            name: group
+            for name, dataset in self.groups.items()
+            if (group := DrawGroup.of(name, dataset)) is not None
+        }
+        self.posterior = self._require("posterior", "Pass what pm.sample returned.")
+        self.include_warmup = include_warmup
+        labels, chain = self.posterior.labels, self.posterior.chain_order
+        warmup = np.zeros(len(labels), bool)
+        if include_warmup:
+            remedy = "Sample with discard_tuned_samples=False, or drop include_warmup."
+            early = self._require("warmup_posterior", remedy).labels
+            order_of_chain = dict(zip(labels.get_level_values(0), chain, strict=True))
+            early = early[early.get_level_values(0).isin(order_of_chain)]
+            chain = np.concatenate([chain, early.get_level_values(0).map(order_of_chain)])
+            labels, warmup = (
+                labels.append(early),
+                np.pad(warmup, (0, len(early)), constant_values=1),
+            )
+        draw = np.asarray(labels.get_level_values(1))
+        time = draw if draw.dtype.kind in "iuf" else np.arange(len(draw))
+        order = np.lexsort((time, ~warmup, chain))
+        self.labels, self.chain, self.warmup = labels[order], chain[order], warmup[order]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def _require(self, name: str, remedy: str) -> DrawGroup:
+        if name not in self.groups:
+            present = listing(list(self.groups)) or "none"
+            raise ValueError(f"The trace has no {name} group (its groups: {present}). {remedy}")
+        if name not in self.draw_groups or not len(self.draw_groups[name].labels):
+            raise ValueError(f"The {name} group has no draws along chain and draw. {remedy}")
+        self.draw_groups[name].require_unique_labels()
+        return self.draw_groups[name]
+
+    def chain_label(self, chain: int) -> Hashable:
+        """Return the label of the chain at a position."""
+        return self.labels[np.argmax(self.chain == chain)][0]
+
+    def locate(self, group: str, rows: NDArray) -> "Located | None":
+        """Find `rows` in a group and its warm-up twin; None if some are missing."""
+        parts = []
+        for prefix, mask in (("", ~self.warmup[rows]), ("warmup_", self.warmup[rows])):
+            if mask.any() or not prefix:
+                holder = self.draw_groups.get(prefix + group)
+                positions = None if holder is None else holder.locate(self.labels[rows[mask]])
+                if holder is None or positions is None:
+                    return None
+                parts.append((holder, mask, positions))
+        return Located(parts)
+
+    def sources(self, rows: NDArray) -> dict[str, NDArray]:
+        """Return the rows' labels in the original trace, even if this one is already thinned."""
+        located = self.locate("posterior", rows)
+        assert located is not None
+        if inherited := [name for name in SOURCE_COORDS if located.has(name)]:
+            return {name: located.gather(name) for name in inherited}
+        chain, draw = (np.asarray(self.labels[rows].get_level_values(level)) for level in (0, 1))
+        values = [chain, draw, self.warmup[rows]][: 2 + self.include_warmup]
+        return dict(zip(SOURCE_COORDS, values, strict=False))
+
+    def is_among(self, sources: dict[str, NDArray]) -> NDArray:
+        """Mark the rows whose original labels occur in `sources`."""
+        own = self.sources(np.arange(len(self)))
+        wanted = pd.MultiIndex.from_arrays([sources[name] for name in own])
+        return pd.MultiIndex.from_arrays(list(own.values())).isin(wanted)
+
+
+class Located:
+    """Some rows of a trace, found in one group and perhaps its warm-up twin."""
+
+    def __init__(self, parts: list[tuple[DrawGroup, NDArray, NDArray]]) -> None:
+        self.parts, self.group = parts, parts[0][0]
+
+    def has(self, name: Hashable) -> bool:
+        """Whether every row has the variable."""
+        return all(name in holder.dataset.variables for holder, _, _ in self.parts)
+
+    def gather(self, name: Hashable) -> NDArray:
+        """Load a variable at these rows, laid out as in the main group."""
+        if len(self.parts) == 1:
+            return self.group.gather(name, self.parts[0][2])
+        (main, main_mask, main_positions), (twin, twin_mask, twin_positions) = self.parts
+        late = main.gather(name, main_positions)
+        dims = main.other_dims(main.dataset.variables[name])
+        labels = {dim: main.dataset[dim] for dim in dims if dim in main.dataset.indexes}
+        aligned = twin.dataset[[name]].sel(labels).transpose(..., *dims)
+        values = np.empty((len(main_mask), *late.shape[1:]), late.dtype)
+        values[main_mask] = late
+        values[twin_mask] = DrawGroup(twin.name, aligned, twin.sample_dims).gather(
+            name, twin_positions
+        )
+        return values
