@@ -1,0 +1,47 @@
+"""Stein thinning for PyMC. Importing this package adds ``pm.stein_thin``."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import pymc
+
+from pymc_stein.alerts import SteinWarning
+from pymc_stein.thinning import stein_thin
+
+if TYPE_CHECKING:
+    from pymc_stein.arrays import energy_distance, ksd_array, thin_array
+    from pymc_stein.comparison import summary
+    from pymc_stein.diagnostics import KSDTestResult, ksd, ksd_by_chain, ksd_test
+    from pymc_stein.plots import plot_ksd, plot_origin, plot_selection
+
+__version__ = "0.1.0"
+__all__ = [
+    "KSDTestResult",
+    "SteinWarning",
+    "energy_distance",
+    "ksd",
+    "ksd_array",
+    "ksd_by_chain",
+    "ksd_test",
+    "plot_ksd",
+    "plot_origin",
+    "plot_selection",
+    "stein_thin",
+    "summary",
+    "thin_array",
+]
+
+pymc.stein_thin = stein_thin
+
+
+def __getattr__(name: str) -> Any:
+    """Load the other calls, and with them numba and ArviZ, on first use."""
+    if name in __all__:
+        for module in ("arrays", "comparison", "diagnostics", "plots"):
+            if name in (members := vars(import_module(f"{__name__}.{module}"))):
+                return globals().setdefault(name, members[name])
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,227 @@
+"""The same engine for plain arrays, from Stan, JAX or anywhere else."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_stein.core.discrepancy import discrepancy
+from pymc_stein.core.energy import mean_distance
+from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.runtime import require_memory
+from pymc_stein.core.sample import Array, Sample, finite_rows
+from pymc_stein.core.selection import select
+from pymc_stein.core.settings import (
+    LengthScale,
+    Method,
+    Settings,
+    check_entropy_weight,
+    check_kernel,
+)
+from pymc_stein.progress import tracker
+
+
+def thin_array(
+    points: ArrayLike,
+    scores: ArrayLike,
+    draws: int | None,
+    *,
+    logp: ArrayLike | None = None,
+    hessian_diag: ArrayLike | None = None,
+    method: Method = "anchored",
+    debias: bool = True,
+    length_scale: LengthScale = "median",
+    beta: float = 0.5,
+    standardize: bool = True,
+    unique: bool = True,
+    entropy_weight: float | None = None,
+    progressbar: bool = True,
+) -> Array:
+    """Choose the draws that best stand for a distribution, given its gradient at each.
+
+    Parameters
+    ----------
+    points : array_like of shape (n, d) or (chain, draw, d)
+        The draws, in time order and in unconstrained space.
+    scores : array_like, shaped like `points`
+        The gradient of the log density (with any Jacobian) at each draw.
+    draws : int or None
+        How many to keep. None keeps a tenth, within 100 to 1,000.
+    logp : array_like of shape (n,) or (chain, draw), optional
+        The log density, up to a constant. ``"regularized"`` needs it; ``"anchored"`` needs it
+        to weigh separate modes, and otherwise only omits the entropy term.
+    hessian_diag : array_like, shaped like `points`, optional
+        The second derivatives of the log density, not negated. ``"regularized"`` needs them;
+        ``"anchored"`` omits the Laplacian term without them.
+    method, debias, length_scale, beta, standardize, unique, entropy_weight, progressbar
+        As in :func:`stein_thin`.
+
+    Returns
+    -------
+    numpy.ndarray of int
+        Indices into ``points.reshape(-1, d)``, the most useful first.
+
+    Warns
+    -----
+    SteinWarning
+        As in :func:`stein_thin`. Walls and jumps in the density are judged from the draws alone,
+        which can miss one: pass ``debias=False`` if you know of any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pymc_stein import thin_array
+    >>> points = np.random.default_rng(0).normal(size=(2000, 3))
+    >>> kept = points[thin_array(points, -points, 50)]
+    >>> kept.shape, bool(abs(kept.mean(axis=0)).max() < 0.02)
+    ((50, 3), True)
+    """
+    settings = Settings(
+        draws, method, length_scale, beta, standardize, unique, entropy_weight, debias
+    )
+    if method == "regularized":
+        _require('method="regularized"', hessian_diag=hessian_diag)
+    if entropy_weight or (method == "regularized" and entropy_weight is None):
+        _require("The entropy term", logp=logp)
+    sample, rows = _read(points, scores, logp, hessian_diag)
+    return rows[select(sample, settings, tracker(progressbar)).rows]
+
+
+def ksd_array(
+    points: ArrayLike,
+    scores: ArrayLike,
+    *,
+    reference: ArrayLike | None = None,
+    hessian_diag: ArrayLike | None = None,
+    logp: ArrayLike | None = None,
+    entropy_weight: float = 0.0,
+    length_scale: LengthScale = "median",
+    beta: float = 0.5,
+    standardize: bool = True,
+    progressbar: bool = True,
+) -> float:
+    """Compute the kernel Stein discrepancy of draws given as arrays.
+
+    Parameters
+    ----------
+    points, scores : array_like of shape (n, d) or (chain, draw, d)
+        The draws, and the gradient of the log density at each.
+    reference : array_like of shape (k, d) or (chain, draw, d), optional
+        Draws that set the kernel's scales, in place of `points`. Values are comparable only
+        under one kernel.
+    hessian_diag : array_like, shaped like `points`, optional
+        If given, the result is the L-KSD.
+    logp : array_like of shape (n,) or (chain, draw), optional
+        The log density, for `entropy_weight`.
+    entropy_weight, length_scale, beta, standardize, progressbar
+        As in :func:`ksd`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pymc_stein import ksd_array
+    >>> good = np.random.default_rng(0).normal(size=(500, 2))
+    >>> shifted = good + 1
+    >>> ksd_array(shifted, -shifted, reference=good) > 5 * ksd_array(good, -good)
+    True
+    """
+    check_kernel(length_scale, beta)
+    check_entropy_weight(entropy_weight)
+    if entropy_weight:
+        _require("The entropy term", logp=logp)
+    sample, _ = _read(points, scores, logp, hessian_diag)
+    basis = sample.points if reference is None else _matching("reference", reference, sample.points)
+    kernel = SteinKernel.fit(basis, length_scale, beta, standardize)
+    laplacian, track = hessian_diag is not None, tracker(progressbar)
+    return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
+
+
+def energy_distance(points: ArrayLike, reference: ArrayLike, *, standardize: bool = True) -> float:
+    r"""Measure how far a set of points is from the distribution that `reference` samples.
+
+    .. math:: 2\,E\|X - Z\| - E\|X - X'\| - E\|Z - Z'\|
+
+    :math:`Z, Z'` run over all pairs of `points`, and :math:`X, X'` over distinct pairs of
+    `reference`. The estimate is unbiased if the reference draws are independent, and so can fall
+    slightly below 0. No square root is taken.
+
+    Parameters
+    ----------
+    points, reference : array_like of shape (n, d) or (chain, draw, d)
+        The set to judge, and at least two draws from the distribution.
+    standardize : bool, default True
+        First divide each coordinate by its sd in `reference`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from pymc_stein import energy_distance
+    >>> energy_distance([[4.0]], [[0.0], [2.0]], standardize=False)
+    4.0
+    """
+    others = _matching("reference", reference)
+    subset = _matching("points", points, others)
+    if len(others) < 2:
+        raise ValueError("reference needs at least two draws.")
+    center, sd = others.mean(axis=0), others.std(axis=0)
+    scale = np.where(sd > 0, sd, 1) if standardize else 1
+    subset, others = (subset - center) / scale, (others - center) / scale
+    within = mean_distance(others, others) * len(others) / (len(others) - 1)
+    return 2 * mean_distance(subset, others) - within - mean_distance(subset, subset)
+
+
+def _require(subject: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is None:
+            raise ValueError(f"{subject} needs {name}. Pass it, or use the defaults.")
+
+
+def _flattened(name: str, values: ArrayLike, copies: float = 1) -> Array:
+    array = np.asarray(values)
+    if array.ndim not in (2, 3) or not array.size:
+        raise ValueError(
+            f"{name} must have shape (n, d) or (chain, draw, d) and not be empty, got "
+            f"{array.shape}. For a single parameter, add an axis: x[..., None]."
+        )
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    require_memory(array.size // array.shape[-1], array.shape[-1], copies)
+    return np.ascontiguousarray(array, float).reshape(-1, array.shape[-1])
+
+
+def _matching(name: str, values: ArrayLike, like: Array | None = None) -> Array:
+    array = _flattened(name, values)
+    if like is not None and array.shape[1] != like.shape[1]:
+        raise ValueError(f"{name} has {array.shape[1]} coordinates, but needs {like.shape[1]}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinite values. Drop those draws.")
+    return array
+
+
+def _read(
+    points: ArrayLike, scores: ArrayLike, logp: ArrayLike | None, hessian_diag: ArrayLike | None
+) -> tuple[Sample, Array]:
+    """Check and flatten the arrays. Return the finite draws and their flat indices."""
+    _require("Thinning", scores=scores)
+    flat = _flattened("points", points, copies=3)
+    shape = np.shape(points)
+    arrays: dict[str, Any] = {"scores": scores, "logp": logp, "hessian_diag": hessian_diag}
+    for name, values in arrays.items():
+        expected = shape[:-1] if name == "logp" else shape
+        if values is not None and np.shape(values) != expected:
+            raise ValueError(f"{name} must have shape {expected}, got {np.shape(values)}.")
+        if values is not None and name == "logp":
+            arrays[name] = np.ascontiguousarray(values, float).ravel()
+        elif values is not None:
+            arrays[name] = _flattened(name, values)
+    named = {f"entry in {name}": values for name, values in {"points": flat, **arrays}.items()}
+    rows = finite_rows(named, "Check how they were computed.")
+    chain = np.repeat(np.arange(len(flat) // shape[-2], dtype=np.int32), shape[-2])
+    return Sample(flat, chain, **arrays).take(rows), rows

@@ -1,0 +1,95 @@
+"""A table of each parameter before and after thinning."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_stein.core.moments import divided
+from pymc_stein.core.report import worth
+from pymc_stein.traces.columns import Columns, FilterVars, VarNames, paired_columns
+from pymc_stein.traces.containers import Container
+from pymc_stein.traces.result import read_diagnostics
+
+
+def summary(
+    thinned: Container,
+    idata: Container,
+    var_names: VarNames = None,
+    *,
+    filter_vars: FilterVars = None,
+    coords: Mapping[str, Any] | None = None,
+    ci_prob: float = 0.9,
+    labeller: Any = None,
+) -> pd.DataFrame:
+    """Compare each parameter's mean, sd and interval before and after thinning.
+
+    There is no R-hat or ESS here, because they mean nothing on a thinned set.
+
+    Parameters
+    ----------
+    thinned, idata : InferenceData, DataTree or Dataset
+        The draws that were kept, by any method, and the trace they came from.
+    var_names : str or list of str, optional
+        The variables to include, or to exclude if prefixed by ``~``, as in ArviZ.
+    filter_vars : {None, "like", "regex"}, optional
+        Read `var_names` as substrings or as regular expressions.
+    coords : dict, optional
+        The labels to include along each dimension.
+    ci_prob : float, default 0.9
+        The probability of the equal-tailed interval.
+    labeller : ArviZ labeller, optional
+        Names the rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a scalar. ``mean``, ``sd``, ``lower`` and ``upper`` each have a ``_before`` and an
+        ``_after`` column, and ``shift`` is the change of the mean in units of ``sd_before``.
+        ``attrs["equivalent_draws"]`` is how many evenly spaced draws the thinned ones are worth.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_stein
+    >>> with pm.Model() as model:
+    ...     x = pm.Normal("x", shape=2)
+    >>> draws = pm.sample_prior_predictive(2000, model, random_seed=1).prior["x"]
+    >>> table = pymc_stein.summary(pm.stein_thin(draws, model, draws=50), draws)
+    >>> list(table.index), table.attrs["equivalent_draws"] > 200
+    (['x[0]', 'x[1]'], True)
+    """
+    if not 0 < ci_prob < 1:
+        raise ValueError(f"ci_prob must lie strictly between 0 and 1, got {ci_prob!r}.")
+    diagnostics = read_diagnostics(thinned)
+    tables, unrecorded = [], []
+    for columns in paired_columns(thinned, idata, var_names, filter_vars, coords, labeller):
+        tables.append(_table(columns, ci_prob))
+        if diagnostics is None or len(columns.after) != diagnostics.attrs["draws"]:
+            unrecorded.append(columns)
+    table = pd.concat(tables)
+    if diagnostics is not None and not unrecorded:
+        table.attrs["equivalent_draws"] = float(diagnostics.attrs["equivalent_draws"])
+    else:
+        before = np.hstack([columns.before for columns in unrecorded])
+        after = np.hstack([columns.after for columns in unrecorded])
+        before = before[np.isfinite(before).all(axis=1)]
+        table.attrs["equivalent_draws"] = worth(before, np.zeros(0, bool), after)
+    return table
+
+
+def _table(columns: Columns, ci_prob: float) -> pd.DataFrame:
+    sides = {"before": pd.DataFrame(columns.before), "after": pd.DataFrame(columns.after)}
+    statistics = {
+        "mean": pd.DataFrame.mean,
+        "sd": pd.DataFrame.std,
+        "lower": lambda draws: draws.quantile((1 - ci_prob) / 2),
+        "upper": lambda draws: draws.quantile((1 + ci_prob) / 2),
+    }
+    table = {
+        f"{name}_{side}": statistic(draws).to_numpy()
+        for name, statistic in statistics.items()
+        for side, draws in sides.items()
+    }
+    table["shift"] = divided(table["mean_after"] - table["mean_before"], table["sd_before"])
+    return pd.DataFrame(table, index=columns.labels)

@@ -1,0 +1,236 @@
+"""How far any trace, thinned or not, is from its model's posterior."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_stein.alerts import warn
+from pymc_stein.core.bootstrap import wild_bootstrap
+from pymc_stein.core.discrepancy import discrepancy
+from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.runtime import Track
+from pymc_stein.core.sample import Sample, chain_slices
+from pymc_stein.core.settings import (
+    HessianSource,
+    LengthScale,
+    check_count,
+    check_entropy_weight,
+    check_kernel,
+)
+from pymc_stein.model.evaluation import Executor
+from pymc_stein.model.obstacles import find_wall
+from pymc_stein.posterior import Posterior
+from pymc_stein.progress import tracker
+from pymc_stein.traces.containers import Container
+from pymc_stein.traces.trace import Trace
+
+
+class KSDTestResult(NamedTuple):
+    """The outcome of :func:`ksd_test`.
+
+    Examples
+    --------
+    >>> statistic, p_value = KSDTestResult(0.04, 0.6)
+    """
+
+    statistic: float
+    """The KSD of the draws that the test used."""
+    p_value: float
+    """Small if the draws do not come from the posterior."""
+
+
+def ksd(
+    idata: Container,
+    model: pm.Model | None = None,
+    *,
+    reference: Container | None = None,
+    laplacian: bool = False,
+    entropy_weight: float = 0.0,
+    length_scale: LengthScale = "median",
+    beta: float = 0.5,
+    standardize: bool = True,
+    hessian: HessianSource = "auto",
+    executor: Executor | None = None,
+    progressbar: bool = True,
+    compile_kwargs: dict[str, Any] | None = None,
+) -> float:
+    """Compute the kernel Stein discrepancy between a trace and its model's posterior.
+
+    Smaller is better. The KSD cannot see the weights of separate modes, or a missing mode.
+    Time grows with the square of the number of draws, and memory linearly.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        Any trace, thinned or not.
+    model : pymc.Model, optional
+        By default, the one of the enclosing ``with`` block.
+    reference : InferenceData, DataTree or Dataset, optional
+        A trace that sets the kernel's scales, in place of `idata`. Values are comparable only
+        under one kernel, so pass the same reference to compare two traces.
+    laplacian : bool, default False
+        Add the Laplacian correction, giving the L-KSD. It needs a Hessian diagonal a draw.
+    entropy_weight : float, default 0
+        Subtract this times the mean log density from the squared value. If that turns negative,
+        the result is minus the root of its magnitude.
+    length_scale, beta, standardize, hessian, executor, progressbar, compile_kwargs
+        As in :func:`stein_thin`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_stein
+    >>> with pm.Model() as model:
+    ...     x = pm.Normal("x", shape=2)
+    >>> draws = pm.sample_prior_predictive(500, model, random_seed=1).prior["x"]
+    >>> good = pymc_stein.ksd(draws, model)
+    >>> pymc_stein.ksd(draws + 1, model, reference=draws) > 5 * good
+    True
+    """
+    check_entropy_weight(entropy_weight)
+    track, fit = tracker(progressbar), _kernel_fitter(length_scale, beta, standardize)
+    _, sample, kernel = _read(
+        idata, model, reference, fit, hessian, executor, track, compile_kwargs
+    )
+    return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
+
+
+def ksd_by_chain(
+    idata: Container,
+    model: pm.Model | None = None,
+    *,
+    reference: Container | None = None,
+    laplacian: bool = False,
+    entropy_weight: float = 0.0,
+    length_scale: LengthScale = "median",
+    beta: float = 0.5,
+    standardize: bool = True,
+    hessian: HessianSource = "auto",
+    executor: Executor | None = None,
+    progressbar: bool = True,
+    compile_kwargs: dict[str, Any] | None = None,
+) -> xr.DataArray:
+    """Compute each chain's kernel Stein discrepancy, all under one kernel.
+
+    Parameters
+    ----------
+    idata, model, reference, laplacian, entropy_weight, length_scale, beta, standardize
+        As in :func:`ksd`.
+    hessian, executor, progressbar, compile_kwargs
+        As in :func:`stein_thin`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over the dimension ``chain``.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_stein, xarray as xr
+    >>> with pm.Model() as model:
+    ...     x = pm.Normal("x")
+    >>> chains = np.random.default_rng(0).normal([[0], [2], [0]], size=(3, 200))
+    >>> draws = xr.Dataset({"x": (("chain", "draw"), chains)})
+    >>> int(pymc_stein.ksd_by_chain(draws, model).idxmax())
+    1
+    """
+    check_entropy_weight(entropy_weight)
+    track, fit = tracker(progressbar), _kernel_fitter(length_scale, beta, standardize)
+    trace, sample, kernel = _read(
+        idata, model, reference, fit, hessian, executor, track, compile_kwargs
+    )
+    chains = chain_slices(sample.chain)
+    values = [
+        discrepancy(kernel, sample, rows, laplacian, entropy_weight, track) for rows in chains
+    ]
+    labels = [trace.chain_label(sample.chain[rows.start]) for rows in chains]
+    return xr.DataArray(values, {"chain": labels}, name="ksd")
+
+
+def ksd_test(
+    idata: Container,
+    model: pm.Model | None = None,
+    *,
+    replicates: int = 1999,
+    random_seed: int | np.random.Generator | None = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+    compile_kwargs: dict[str, Any] | None = None,
+) -> KSDTestResult:
+    """Test whether a trace's draws come from its model's posterior.
+
+    A wild bootstrap flips the signs of long blocks of draws, which allows for autocorrelation.
+    The test cannot see the weights of separate modes. Stein-thinned draws are chosen for a small
+    KSD and so nearly always pass: test before thinning.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        A trace of at least 20 draws.
+    model : pymc.Model, optional
+        By default, the one of the enclosing ``with`` block.
+    replicates : int, default 1999
+        The number of bootstrap replicates; the p-value is at least ``1 / (1 + replicates)``.
+    random_seed : int or numpy.random.Generator, optional
+        Seeds the bootstrap.
+    executor, progressbar, compile_kwargs
+        As in :func:`stein_thin`.
+
+    Returns
+    -------
+    KSDTestResult
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_stein
+    >>> with pm.Model() as model:
+    ...     x = pm.Normal("x", shape=2)
+    >>> draws = pm.sample_prior_predictive(500, model, random_seed=1).prior["x"]
+    >>> pymc_stein.ksd_test(draws + 0.5, model, random_seed=1).p_value < 0.01
+    True
+    """
+    check_count("replicates", replicates)
+    rng, track = np.random.default_rng(random_seed), tracker(progressbar)
+    fit = _kernel_fitter("median", beta=0.5, standardize=True)
+    _, sample, kernel = _read(idata, model, None, fit, "auto", executor, track, compile_kwargs)
+    return KSDTestResult(*wild_bootstrap(kernel, sample, replicates, rng, track))
+
+
+def _kernel_fitter(
+    length_scale: LengthScale, beta: float, standardize: bool
+) -> Callable[..., SteinKernel]:
+    check_kernel(length_scale, beta)
+    return partial(SteinKernel.fit, length_scale=length_scale, beta=beta, standardize=standardize)
+
+
+def _read(
+    idata: Container,
+    model: pm.Model | None,
+    reference: Container | None,
+    fit_kernel: Callable[..., SteinKernel],
+    hessian: HessianSource,
+    executor: Executor | None,
+    track: Track,
+    compile_kwargs: dict[str, Any] | None,
+) -> tuple[Trace, Sample, SteinKernel]:
+    trace = Trace(idata)
+    # Measuring draws against another model is a fair question here, so a mismatch only warns.
+    posterior = Posterior.read(trace, model, compile_kwargs, on_mismatch=warn)
+    posterior.require_gradient("The KSD", "Compare draws with energy_distance instead.")
+    sample, _ = posterior.sample(hessian, executor, track)
+    if wall := find_wall(posterior.density, sample):
+        warn(f"The KSD is large even for exact draws of this model, because {wall}.")
+    points = sample.points
+    if reference is not None:
+        points = Posterior.read(Trace(reference), model, compile_kwargs, on_mismatch=None).points
+        points = points[np.isfinite(points).all(axis=1)]
+        if not len(points):
+            raise ValueError("reference has no finite draws. Pass a trace of the same model.")
+    return trace, sample, fit_kernel(points[:, : sample.dimension])
