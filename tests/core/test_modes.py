@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_stein import SteinWarning, thin_array
+from pymc_stein.core.modes import log_mass
+from tests.helpers import Mixture, caught, said
+
+MIXTURES = {
+    "equal": Mixture(),
+    "narrow left": Mixture(sds=(0.3, 1)),
+    "wide left": Mixture(offset=4, sds=(1.5, 0.5)),
+    "d=10": Mixture(dimension=10),
+    "d=10 unequal": Mixture(sds=(0.5, 1), dimension=10),
+    "d=60": Mixture(offset=4, dimension=60),
+}
+
+
+def left_share(mixture, points, **options):
+    rows = thin_array(**{**mixture.at(points), **options}, draws=300)
+    return np.mean(points.reshape(-1, points.shape[-1])[rows, 0] < 0)
+
+
+def stuck(rng, mixture, modes):
+    return mixture.draw(rng, 1000 * len(modes), np.repeat(modes, 1000)).reshape(
+        len(modes), 1000, -1
+    )
+
+
+def add_burn_in(points):
+    points[:, :100] += np.sign(points[:, :100, :1]) * np.linspace(8, 0, 100)[:, None]
+    return points
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_mixed_draws_keep_their_weights(rng, name):
+    assert left_share(MIXTURES[name], MIXTURES[name].draw(rng, 4000)) == pytest.approx(
+        0.2, abs=0.02
+    )
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_mixed_draws_keep_their_weights_under_burn_in(rng, name):
+    points = add_burn_in(MIXTURES[name].draw(rng, 4000).reshape(4, 1000, -1))
+    with pytest.warns(SteinWarning, match="large correction"):
+        assert left_share(MIXTURES[name], points) == pytest.approx(0.2, abs=0.02)
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+@pytest.mark.parametrize("modes", [(0, 0, 1, 1), (0, 1, 0, 0), (1, 1, 1, 1, 1, 0)])
+@pytest.mark.parametrize("burn_in", [False, True])
+def test_stuck_chains_are_reweighted_aloud(rng, name, modes, burn_in):
+    points = stuck(rng, MIXTURES[name], modes)
+    with caught() as messages:
+        share = left_share(MIXTURES[name], add_burn_in(points) if burn_in else points)
+    assert share == pytest.approx(0.2, abs=0.02)
+    assert said(messages, "2 separate modes and were reweighted")
+    assert said(messages, "large correction") == burn_in
+
+
+def test_a_chain_that_crosses_once_is_reweighted(rng):
+    points = Mixture().draw(rng, 4000, np.repeat([0, 1], [2730, 1270]))
+    with pytest.warns(SteinWarning, match="from 0.68 to 0.20"):
+        assert left_share(Mixture(), points) == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_chain_in_a_negligible_mode_is_left_out(rng):
+    mixture = Mixture(offset=10, left=1e-12)
+    with pytest.warns(SteinWarning, match="chains 2: from 0.25 to 0.00"):
+        assert left_share(mixture, stuck(rng, mixture, (1, 1, 0, 1))) == 0
+
+
+def test_without_logp_modes_keep_their_shares_aloud(rng):
+    with pytest.warns(SteinWarning, match="could not be estimated: that needs logp"):
+        share = left_share(Mixture(), stuck(rng, Mixture(), (0, 1)), logp=None)
+    assert share == pytest.approx(0.5, abs=0.02)
+
+
+def test_mass_does_not_depend_on_a_modes_shape(rng):
+    normal, student = rng.normal(0, 3, (3000, 4)), rng.standard_t(4, (3000, 4))
+    skewed = np.log(rng.gamma(2, size=(3000, 4)))
+    modes = [
+        (normal, -normal / 9, stats.norm(0, 3).logpdf(normal)),
+        (student, -5 * student / (4 + student**2), stats.t(4).logpdf(student)),
+        (skewed, 2 - np.exp(skewed), stats.loggamma(2).logpdf(skewed)),
+    ]
+    masses = [log_mass(x, s, logp.sum(1), np.full(3000, 1 / 3000))[0] for x, s, logp in modes]
+    assert np.ptp(masses) < 0.1

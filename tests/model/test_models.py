@@ -1,0 +1,184 @@
+"""Each model's points, log density and derivatives, against PyMC's own functions."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+from tests.helpers import caught, dataset, error_ratio, evaluated, group, origins
+
+Y = np.array([0.3, -1.2, 0.8, 1.9, 0.1])
+
+
+def dependent_bounds():
+    low = pm.Normal("low")
+    high = pm.TruncatedNormal("high", 2, 1, lower=low)
+    pm.Uniform("between", low, high + pm.Data("margin", 1.0), shape=2)
+
+
+def constrained_vectors():
+    pm.Dirichlet("simplex", [[2, 3, 4], [1, 2, 3]])
+    pm.ZeroSumNormal("zero_sum", shape=(3, 4), n_zerosum_axes=2)
+    pm.Normal("ordered", [-1, 0, 1], transform=pm.distributions.transforms.ordered)
+
+
+def lkj():
+    chol, _, _ = pm.LKJCholeskyCov("chol", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
+    pm.MvNormal("y", np.zeros(3), chol=chol, observed=Y[:3])
+
+
+def mixture():
+    pm.NormalMixture("y", pm.Dirichlet("w", [2, 2]), pm.Normal("mu", shape=2), observed=Y)
+
+
+def gaussian_process():
+    covariance = pm.gp.cov.ExpQuad(1, pm.LogNormal("length"))
+    noise = pm.HalfNormal("noise")
+    pm.gp.Marginal(cov_func=covariance).marginal_likelihood("y", np.arange(5.0)[:, None], Y, noise)
+
+
+def scan():
+    rate, start = pm.Normal("rate", 0, 0.5), pm.Normal("start")
+    path = pytensor.scan(
+        lambda state, rate: pt.tanh(rate * state) + state / 2,
+        outputs_info=start,
+        non_sequences=rate,
+        n_steps=5,
+        return_updates=False,
+    )
+    pm.Normal("y", path, observed=Y)
+
+
+def imputed_flat_potential_nested():
+    with pm.Model("outer"), pm.Model("inner"):
+        mu, sigma = pm.Flat("mu"), pm.HalfFlat("sigma")
+    pm.Potential("penalty", -(mu**2) - sigma)
+    with pytest.warns(pm.exceptions.ImputationWarning):
+        pm.Gamma("y", 2 + mu**2, sigma, observed=np.where(Y > 0.2, Y, np.nan))
+
+
+def labelled_dims():
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coords({"a": range(2), "b": range(5)})
+    scale = pmd.HalfNormal("scale", dims="a")
+    effect = pmd.ZeroSumNormal("effect", core_dims="b", dims=("a", "b"))
+    pmd.Normal("y", (scale * effect).sum("a"), observed=pmd.as_xtensor(Y, dims=("b",)))
+
+
+def one_parameter():
+    pm.Binomial("y", 10, pm.Beta("p", 2, 2), observed=7)
+
+
+MODELS = [
+    dependent_bounds,
+    constrained_vectors,
+    lkj,
+    mixture,
+    gaussian_process,
+    scan,
+    imputed_flat_potential_nested,
+    labelled_dims,
+    one_parameter,
+]
+
+
+@pytest.mark.parametrize("build", MODELS)
+def test_points_and_derivatives(rng, build):
+    with pm.Model() as model:
+        build()
+    values = [model.rvs_to_values[rv] for rv in model.free_RVs]
+    outputs = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
+    function = pm.compile(values, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    shapes = [model.eval_rv_shapes()[value.name] for value in values]
+    edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+
+    def at(point):
+        return function(*map(np.reshape, np.split(point, edges[:-1]), shapes))
+
+    points = rng.normal(0, 0.5, (12, edges[-1]))
+    logp, *draws = map(np.array, zip(*map(at, points), strict=True))
+    posterior = dataset(2, **{rv.name: x for rv, x in zip(model.free_RVs, draws, strict=True)})
+    sample = evaluated(posterior, model)
+    np.testing.assert_allclose(sample.points, points, atol=1e-9)
+    np.testing.assert_allclose(sample.logp, logp, rtol=1e-9)
+    steps = 1e-4 * np.eye(edges[-1])
+    ahead, behind = (np.array([at(x)[0] for x in points[0] + h]) for h in (steps, -steps))
+    np.testing.assert_allclose(sample.scores[0], (ahead - behind) / 2e-4, rtol=1e-5, atol=1e-6)
+    curvatures = (ahead - 2 * logp[0] + behind) / 1e-8
+    np.testing.assert_allclose(sample.hessian_diag(points[0]), curvatures, rtol=1e-4, atol=1e-4)
+    assert sample.find_wall(sample) is None
+
+    thinned = pm.stein_thin(posterior, model, draws=4, method="regularized")
+    assert np.isfinite(thinned.stein_diagnostics["lksd"]).all()
+
+
+@pytest.mark.parametrize("hessian", ["exact", "finite-difference"])
+def test_closed_forms_with_jacobian_and_sign(rng, hessian):
+    with pm.Model() as model:
+        pm.Gamma("g", 3, 2)
+        pm.StudentT("t", nu=4)
+    g, t = rng.gamma(3, 0.5, 40), rng.standard_t(4, 40) * 3
+    sample = evaluated(dataset(g=g, t=t), model, hessian)
+    np.testing.assert_allclose(sample.points, np.column_stack([np.log(g), t]))
+    np.testing.assert_allclose(sample.scores.T, [3 - 2 * g, -5 * t / (4 + t**2)])
+    expected = [-2 * g, 5 * (t**2 - 4) / (4 + t**2) ** 2]
+    np.testing.assert_allclose(
+        np.transpose([*map(sample.hessian_diag, sample.points)]), expected, atol=1e-6
+    )
+    assert sample.hessian_diag.source == hessian
+
+
+@pytest.mark.parametrize("hessian", ["auto", "finite-difference"])
+def test_units_do_not_matter(rng, hessian):
+    with pm.Model() as model:
+        unit = pm.Data("unit", np.ones(3))
+        pm.StudentT("t", nu=5, sigma=unit[:2], shape=2)
+        pm.Gamma("g", 3, 1 / unit[2])
+    t, g = rng.standard_t(5, (1000, 2)), rng.gamma(3, size=1000)
+    selections = []
+    for units in ([1.0, 1, 1], [1e-7, 1e7, 1e7], [1e7, 1e-7, 1e-7]):
+        pm.set_data({"unit": units}, model=model)
+        posterior = dataset(t=t * units[:2], g=g * units[2])
+        selections.append(origins(pm.stein_thin(posterior, model, draws=50, hessian=hessian)))
+    assert selections[0] == selections[1] == selections[2]
+
+
+def test_float32(rng):
+    x, g = rng.normal(5, 2, (2, 2000)), rng.gamma(3, size=(2, 2000))
+    with pytensor.config.change_flags(floatX="float32"):
+        with pm.Model() as model:
+            pm.Normal("x", 5, 2)
+            pm.Gamma("g", 3, 1)
+        thinned = pm.stein_thin(dataset(x=x[0].astype("f4"), g=g[0].astype("f4")), model, draws=100)
+    kept = group(thinned)
+    assert kept.x.dtype == np.float32
+    assert thinned.stein_diagnostics.attrs["hessian"] == "exact"
+    sets = [
+        np.column_stack([a, np.log(b)])
+        for a, b in [(kept.x[0], kept.g[0]), *zip(x, g, strict=True)]
+    ]
+    assert error_ratio(*sets) < 0.3
+
+
+def test_a_variable_added_after_a_first_call_is_seen(rng):
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        posterior = dataset(x=rng.normal(size=400))
+        evaluated(posterior, model)
+        pm.Potential("pull", 2 * x)
+    sample = evaluated(posterior, model)
+    np.testing.assert_allclose(sample.scores, 2 - sample.points)
+
+
+def test_a_random_density_gets_the_anchor_alone(rng):
+    with pm.Model() as model:
+        batch = pm.Minibatch(rng.normal(size=100), batch_size=10)
+        pm.Normal("y", pm.Normal("mu"), observed=batch, total_size=100)
+    mu = rng.normal(0.1, 0.1, 1000)
+    with caught() as messages:
+        kept = group(pm.stein_thin(dataset(mu=mu), model)).mu
+    assert len(messages) == 1
+    assert "no gradient" in messages[0]
+    assert float(kept.mean()) == pytest.approx(mu.mean(), abs=1e-3)

@@ -1,0 +1,106 @@
+"""Threads, forks, interrupts, compilation and import."""
+
+import gc
+import subprocess
+import sys
+import textwrap
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import pymc as pm
+import pytensor
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import pymc_stein
+from pymc_stein import progress
+from tests.helpers import dataset, normal_model, origins
+
+
+def run(script):
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_two_threads_at_once(rng):
+    model = normal_model(4)
+    traces = [dataset(x=rng.normal(size=(1000, 4))) for _ in range(6)]
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool:
+        together = list(pool.map(lambda trace: origins(pm.stein_thin(trace, model)), traces))
+        assert {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"} == {2}
+    assert together == [origins(pm.stein_thin(trace, model)) for trace in traces]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_import_is_light_and_forking_after_thinning_is_safe():
+    output = run("""
+        import os, sys, threading
+        import pymc as pm
+        before = set(sys.modules)
+        import pymc_stein
+        print(all(name.startswith("pymc_stein") for name in set(sys.modules) - before))
+        options = dict(chains=2, cores=2, mp_ctx="fork", nuts_sampler="pymc", progressbar=False)
+        with pm.Model():
+            pm.Normal("x", shape=3)
+            idata = pm.sample(300, tune=200, random_seed=1, **options)
+            threads = threading.active_count()
+            first = pm.stein_thin(idata).posterior["x"]
+            print(threading.active_count() == threads)
+            idata = pm.sample(300, tune=200, random_seed=1, **options)
+            if os.fork() == 0:
+                os._exit(0 if pm.stein_thin(idata).posterior["x"].equals(first) else 1)
+            print(os.wait()[1])
+        import pymc.dims  # fails if its rewrites were asked for before they were registered
+    """)
+    assert output == ["True", "True", "0"]
+
+
+def test_a_second_call_compiles_nothing(idata, schools, thinned, monkeypatch):
+    def refuse(*args, **kwargs):
+        pytest.fail("compiled again")
+
+    monkeypatch.setattr(pytensor, "function", refuse)
+    monkeypatch.setattr("pymc_stein.model.compiling.compile_pymc", refuse)
+    assert origins(pm.stein_thin(idata, schools, draws=60)) == origins(thinned)
+
+
+def test_the_cache_does_not_keep_models_alive(rng):
+    model = normal_model(3)
+    pm.stein_thin(dataset(x=rng.normal(size=(400, 3))), model, draws=10)
+    reference = weakref.ref(model)
+    del model
+    gc.collect()
+    assert reference() is None
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_progress_bar(rng, monkeypatch, capsys, shown):
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    x = rng.normal(size=(500, 2))
+    pymc_stein.thin_array(x, -x, 20, progressbar=shown)
+    assert ("Selecting" in capsys.readouterr().err) == shown
+
+
+def test_an_interrupt_between_steps_leaves_everything_usable(rng, monkeypatch):
+    x = rng.normal(size=(500, 2))
+    expected, calls = pymc_stein.thin_array(x, -x, 20), iter(range(25))
+
+    def clock():
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return 0
+
+    with monkeypatch.context() as patch, threadpool_limits(2, "blas"):
+        patch.setattr(progress, "monotonic", clock)
+        with pytest.raises(KeyboardInterrupt):
+            pymc_stein.thin_array(x, -x, 20)
+        assert {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"} == {2}
+    assert (pymc_stein.thin_array(x, -x, 20) == expected).all()
+
+
+def test_public_names():
+    assert pm.stein_thin is pymc_stein.stein_thin
+    assert all(getattr(pymc_stein, name).__name__ == name for name in pymc_stein.__all__)

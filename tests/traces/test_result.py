@@ -1,0 +1,133 @@
+import copy
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_stein
+from pymc_stein.traces.containers import read_groups
+from tests.helpers import dataset, edited, group, origins, stein_matrix
+
+ALIGNED = ["posterior", "sample_stats", "log_likelihood", "posterior_predictive"]
+CARRIED = ["prior", "prior_predictive", "observed_data", "constant_data"]
+
+
+def test_groups(idata, thinned):
+    assert type(thinned) is type(idata)
+    assert set(read_groups(thinned)) == {*ALIGNED, *CARRIED, "stein_diagnostics"}
+    for name in CARRIED:
+        xr.testing.assert_identical(group(thinned, name), group(idata, name))
+
+
+@pytest.mark.parametrize("name", ALIGNED)
+def test_output_rows_are_input_rows(idata, thinned, name):
+    before, after = group(idata, name), group(thinned, name)
+    assert after.chain.values.tolist() == [0]
+    assert after.draw.values.tolist() == list(range(60))
+    assert after.attrs == before.attrs
+    assert set(after.data_vars) == set(before.data_vars)
+    for variable, values in after.items():
+        expected = [before[variable].sel(chain=c, draw=d) for c, d in origins(thinned)]
+        np.testing.assert_array_equal(values[0], expected)
+        assert (values.dims, values.dtype) == (before[variable].dims, before[variable].dtype)
+    assert after.source_draw.equals(group(thinned).source_draw)
+
+
+def test_custom_groups_coords_and_attrs(idata, schools, thinned):
+    posterior = group(idata).assign_coords(late=group(idata).draw > 200, area=("school", range(8)))
+    posterior["mu"] = posterior.mu.assign_attrs(units="points")
+    custom = xr.Dataset({"loss": ("draw", np.arange(900.0))})
+    source = edited(idata, posterior=posterior, predictions=posterior[["theta"]], fit=custom)
+    source.attrs["study"] = "coaching"
+    result = pm.stein_thin(source, schools, draws=60)
+    kept = group(result)
+    assert (result.attrs["study"], kept.mu.attrs) == ("coaching", {"units": "points"})
+    np.testing.assert_array_equal(kept.coords["late"].squeeze(), kept.source_draw > 200)
+    np.testing.assert_array_equal(kept.coords["area"], range(8))
+    np.testing.assert_array_equal(group(result, "predictions").theta, group(thinned).theta)
+    xr.testing.assert_identical(group(result, "fit"), custom)
+
+
+def test_input_is_untouched(idata, schools):
+    groups, names = copy.deepcopy(read_groups(idata)), set(vars(schools))
+    with schools:
+        result = pm.stein_thin(idata, draws=20)
+    group(result).mu.values[:] = 0
+    result.posterior.attrs["edited"] = result.observed_data.attrs["edited"] = 1
+    for name, before in groups.items():
+        xr.testing.assert_identical(group(idata, name), before)
+    assert set(vars(schools)) == names
+
+
+@pytest.mark.parametrize("method", ["anchored", "regularized", "stein"])
+def test_model_and_array_calls_agree(rng, normal, method):
+    x = rng.normal(size=(4, 300, 3))
+    thinned = pm.stein_thin(dataset(x=x.reshape(-1, 3)), normal, method=method)
+    extras = {"logp": -(x**2).sum(axis=-1) / 2, "hessian_diag": -np.ones_like(x)}
+    rows = pymc_stein.thin_array(x, -x, None, method=method, **extras)
+    assert origins(thinned) == [divmod(row, 300) for row in rows]
+
+
+def test_diagnostic_curves(rng):
+    with pm.Model() as model:
+        pm.StudentT("x", nu=3, shape=2)
+    x = rng.standard_t(3, (640, 2))
+    options = {"method": "stein", "standardize": False, "length_scale": 2}
+    thinned = pm.stein_thin(dataset(x=x), model, draws=32, **options)
+    kept, curves = group(thinned).x.values[0], group(thinned, "stein_diagnostics")
+
+    def squared_ksd(z):
+        return stein_matrix(z, -4 * z / (3 + z**2), 2).mean()
+
+    for t in (1, 2, 8, 32):
+        laplacian = np.maximum(4 * (kept[:t] ** 2 - 3) / (3 + kept[:t] ** 2) ** 2, 0).sum()
+        at_t = curves.sel(step=t)
+        assert at_t.ksd**2 == pytest.approx(squared_ksd(kept[:t]))
+        assert at_t.lksd**2 == pytest.approx(squared_ksd(kept[:t]) + laplacian / t**2)
+        assert at_t.ksd_naive**2 == pytest.approx(squared_ksd(x[:: 640 // t]))
+    assert (curves.method, curves.length_scale, curves.standardize) == ("stein", 2, 0)
+
+
+def test_default_diagnostics(thinned):
+    curves = group(thinned, "stein_diagnostics")
+    assert curves.ksd[-1] < curves.ksd_naive[-1]
+    assert (curves.format_version, curves.method, curves.fallback) == (1, "anchored", "none")
+    assert 900 < curves.effective_size <= 1200
+
+
+def test_works_with_pymc_and_arviz(thinned, schools):
+    kept = group(thinned)
+    table = az.summary(thinned, var_names=["mu"], round_to=6)
+    assert float(table.loc["mu", "mean"]) == pytest.approx(float(kept.mu.mean()), abs=1e-4)
+    with schools:
+        predicted = pm.sample_posterior_predictive(thinned, random_seed=1, progressbar=False)
+        again = pm.compute_deterministics(thinned.posterior, progressbar=False)
+    assert predicted.posterior_predictive["y"].shape == (1, 60, 8)
+    np.testing.assert_allclose(again["theta"], kept.theta)
+    for plot in (az.plot_forest, az.plot_trace, az.plot_pair):
+        assert plot(thinned, var_names=["mu", "tau"]) is not None
+
+
+def test_netcdf_round_trip(thinned, tmp_path):
+    thinned.to_netcdf(tmp_path / "thinned.nc")
+    reloaded = az.from_netcdf(tmp_path / "thinned.nc")
+    for name, before in read_groups(thinned).items():
+        xr.testing.assert_identical(group(reloaded, name), before)
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_format_one_files_open(normal, stack):
+    saved = az.from_netcdf(Path(__file__).with_name(f"format_1_{stack}.nc"))
+    assert group(saved, "stein_diagnostics").format_version == 1
+    curve = pymc_stein.plot_ksd(saved).lines[1].get_ydata()
+    np.testing.assert_array_equal(curve, saved.stein_diagnostics["ksd"])
+    assert set(origins(pm.stein_thin(saved, normal, draws=5))) < set(origins(saved))
+
+
+def test_a_newer_format_is_refused(thinned):
+    newer = group(thinned, "stein_diagnostics").assign_attrs(format_version=2)
+    with pytest.raises(ValueError, match="Upgrade pymc-stein"):
+        pymc_stein.plot_ksd(edited(thinned, stein_diagnostics=newer))
