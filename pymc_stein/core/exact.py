@@ -12,15 +12,20 @@ A sum 2 <F, f(x)> is off for two reasons:
   line up, so over coordinates and rows they add in quadrature; the result is then tripled.
 """
 
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import cached_property, partial
+
 import numpy as np
 
 from pymc_stein.core.kernel import stein_value
 from pymc_stein.core.lanes import WIDTH, load, lowest, store
-from pymc_stein.core.runtime import jit, jit_inline, jit_sums
+from pymc_stein.core.runtime import MOST_THREADS, jit, jit_inline, jit_sums, share_out
 from pymc_stein.core.sample import Array
 from pymc_stein.core.search import Objective
 from pymc_stein.core.stein_term import STEP, SteinTerm, block_row, rescaled
 
+_BYTES_A_THREAD = 6 * 2**20  # below this, waking a thread costs about what it saves
 _ULP = 2.0**-24
 _OVERFLOW = 1e15  # beyond this a square may leave float32's range, and no bound holds
 
@@ -28,26 +33,40 @@ _OVERFLOW = 1e15  # beyond this a square may leave float32's range, and no bound
 class ExactObjective(Objective):
     """An objective of one Stein term, for a greedy search without swaps."""
 
-    def __init__(self, term: SteinTerm, unique: bool, size: int) -> None:
+    def __init__(self, term: SteinTerm, unique: bool, size: int, pool: Executor) -> None:
         super().__init__([(1.0, term)], unique)
         count, width = term.draws[0].shape
-        self.term = term
-        self.margins = _margins(term.scales, term.diagonal, width, term.beta)
-        self.floors = np.full(len(self.margins), -np.inf)
-        """For each block, a lower bound on the objective."""
-        self.slack = np.zeros(3)
-        """What multiplies blur(x) and r(x) in the error, and an upper bound on |F|^2."""
-        self.chosen = np.empty((size, 2, width))
-        self.exact = np.zeros((count, 2))
-        """For each draw, a float64 sum and the number of chosen draws that it covers."""
-        state = self.chosen, self.own, self.drift, self.sums, self.margins, self.slack, self.floors
-        self._shared = (*term.draws, *state, term.dimension, term.beta)
+        margins = _margins(term.scales, term.diagonal, width, term.beta)
+        floors = np.full(len(margins), -np.inf)  # for each block, a lower bound on the objective
+        slack = np.zeros(3)  # the factors of blur(x) and r(x), and an upper bound on |F|^2
+        chosen = np.empty((size, 2, width))
+        exact = np.zeros((count, 2))  # for each draw, a float64 sum and how many rows it covers
+
+        shared = chosen, slack, term.dimension, term.beta
+        values = self.own, self.drift, self.sums
+        self._choose = partial(_choose, *shared, *term.draws, self.sums, margins)
+        self._find = partial(_winner, *shared, *term.draws, *values, margins, floors, exact)
+        self._fixed, self._pool = (shared, term, margins, floors), pool
+
+    @cached_property
+    def _updates(self) -> list[Callable[[int], None]]:
+        """Split the pass between threads, once the regularisers are in place."""
+        shared, term, margins, floors = self._fixed
+        # `own` only ever rises, so this smaller copy stays a lower bound.
+        with np.errstate(over="ignore"):
+            values = [part.astype(np.float32) for part in (self.own, self.drift)]
+        by_block = [part.reshape(-1, WIDTH) for part in (*values, self.sums)]
+        by_block += [margins[..., WIDTH:].copy(), floors]
+        pieces = np.clip(term.words.nbytes // _BYTES_A_THREAD, 1, MOST_THREADS)
+        splits = (np.array_split(part, pieces) for part in (term.words, term.scales, *by_block))
+        return [partial(_update, *shared, *piece) for piece in zip(*splits, strict=True)]
 
     def _winner(self) -> int:
-        return _winner(*self._shared, self.size, self.exact)
+        return self._find(self.size)
 
     def _add_row(self, index: int, sign: int) -> None:
-        _add_row(*self._shared, self.size, self.term.words, self.term.scales, index)
+        self._choose(self.size, index)
+        share_out(self._pool, self._updates, self.size)
 
 
 @jit
@@ -74,25 +93,20 @@ def _error(margins: Array, slack: Array, block: int, lane: int) -> float:
 
 
 @jit
-def _add_row(
+def _choose(
+    chosen: Array,
+    slack: Array,
+    dimension: int,
+    beta: float,
     points: Array,
     scores: Array,
     frame: Array,
-    chosen: Array,
-    own: Array,
-    drift: Array,
     sums: Array,
     margins: Array,
-    slack: Array,
-    floors: Array,
-    dimension: int,
-    beta: float,
     size: int,
-    words: Array,
-    scales: Array,
     index: int,
 ) -> None:
-    """Choose a draw: widen the error bound, then update the sums and floors in one pass."""
+    """Append a draw to `chosen` and widen the error bound."""
     width, distance, diagonal = points.shape[1], 0.0, 2 * beta * dimension
     for j in range(width):
         point, score = rescaled(points, scores, frame, index, j)
@@ -106,12 +120,29 @@ def _add_row(
     if not max(radius, distance) < _OVERFLOW:
         slack[1] = np.inf
 
+
+@jit
+def _update(
+    chosen: Array,
+    slack: Array,
+    dimension: int,
+    beta: float,
+    words: Array,
+    scales: Array,
+    own: Array,
+    drift: Array,
+    sums: Array,
+    margins: Array,
+    floors: Array,
+    size: int,
+) -> None:
+    """Add the last chosen draw's row to the sums and renew the floors, in one pass."""
     draw = chosen[size].astype(np.float32)
     for block in range(len(words)):
         total = load(sums, block) + 2 * block_row(words, scales, block, draw, dimension, beta)
         store(sums, block, total)
         known = (1 - 8 * _ULP) * (load(own, block) + (size + 2) * load(drift, block))
-        floors[block] = lowest(known + total) - _error(margins, slack, block, WIDTH)
+        floors[block] = lowest(known + total) - _error(margins, slack, block, 0)
 
 
 @jit_sums
@@ -138,20 +169,20 @@ def _exact_sum(
 
 @jit
 def _winner(
+    chosen: Array,
+    slack: Array,
+    dimension: int,
+    beta: float,
     points: Array,
     scores: Array,
     frame: Array,
-    chosen: Array,
     own: Array,
     drift: Array,
     sums: Array,
     margins: Array,
-    slack: Array,
     floors: Array,
-    dimension: int,
-    beta: float,
-    size: int,
     exact: Array,
+    size: int,
 ) -> int:
     """Return the first draw of least objective. NaN bounds fail every test, and so contend."""
     ceiling = np.inf

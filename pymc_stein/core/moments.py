@@ -22,12 +22,12 @@ def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
 
 
 @jit
-def mean_deviations(points: Array, center: Array, weights: Array) -> Array:
-    """Return each column's mean absolute deviation from `center`."""
+def capped_deviations(points: Array, center: Array, weights: Array, caps: Array) -> Array:
+    """Return each column's mean absolute deviation from `center`, counting none above its cap."""
     deviations = np.zeros(len(center))
     for i in range(len(points)):
         for j in range(len(center)):
-            deviations[j] += weights[i] * abs(points[i, j] - center[j])
+            deviations[j] += weights[i] * min(abs(points[i, j] - center[j]), caps[j])
     return deviations
 
 

@@ -1,12 +1,13 @@
-"""How the core runs: on one thread, compiled once, within the machine's memory.
+"""How the core runs: compiled once, within the machine's memory, and without OpenMP.
 
-One thread makes the indices independent of the thread count, keeps a later ``fork`` safe and
-leaves no barrier for a busy neighbour to stall.
+OpenMP's barriers spin, so one busy neighbour stalls every step, and its pool does not survive a
+``fork``. Large passes use plain threads that end with the call; BLAS is held to one thread.
 """
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
@@ -18,6 +19,8 @@ from threadpoolctl import ThreadpoolController
 Track = Callable[[range, str], Iterable[int]]
 """Iterates over the steps of a named stage, and may show progress."""
 
+MOST_THREADS = min(numba.config.NUMBA_NUM_THREADS, 8)
+
 jit = numba.njit(cache=True, nogil=True, error_model="numpy")
 # Reassociation lets sums over coordinates vectorise; NaN and infinity keep their meaning.
 jit_sums = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
@@ -27,6 +30,17 @@ jit_inline = numba.njit(cache=True, error_model="numpy", forceinline=True)
 def untracked(steps: range, stage: str) -> range:
     """Show no progress."""
     return steps
+
+
+def share_out(pool: Executor, tasks: Sequence[Callable[[int], None]], argument: int) -> None:
+    """Run independent tasks here and on `pool`, taking back any that it is slow to start."""
+    offered = [(pool.submit(task, argument), task) for task in tasks[1:]]
+    tasks[0](argument)
+    for future, task in offered:
+        if future.cancel():
+            task(argument)
+        else:
+            future.result()
 
 
 def require_memory(count: int, dimension: int, copies: float) -> None:

@@ -76,7 +76,7 @@ class Sample:
 
     def take(self, rows: Array) -> "Sample":
         """Keep the given rows, which are in time order."""
-        if np.array_equal(rows, np.arange(len(self))):
+        if len(rows) == len(self) and (rows[1:] > rows[:-1]).all():
             return self
         arrays = {name: getattr(self, name) for name in _ROW_FIELDS}
         taken: dict[str, Any] = {
@@ -96,11 +96,11 @@ class Sample:
 
 def finite_rows(arrays: dict[str, Array | None], remedy: str) -> Array:
     """Return the rows that are finite throughout; warn of the others, or refuse if most are."""
-    faults = {
-        name: ~np.isfinite(values.reshape(len(values), -1)).all(axis=1)
-        for name, values in arrays.items()
-        if values is not None
-    }
+    tables = {name: x.reshape(len(x), -1) for name, x in arrays.items() if x is not None}
+    # A sum is finite only if every term is, and costs far less than a mask.
+    if all(np.isfinite(_total(table.ravel())) for table in tables.values()):
+        return np.arange(len(next(iter(tables.values()))))
+    faults = {name: ~np.isfinite(table).all(axis=1) for name, table in tables.items()}
     faulty = np.any(list(faults.values()), axis=0)
     if faulty.any():
         kinds = " or ".join(name for name, rows in faults.items() if rows.any())
@@ -121,6 +121,14 @@ def chain_slices(chain: Array) -> list[slice]:
     """Split the rows by chain."""
     edges = [0, *(np.flatnonzero(chain[1:] != chain[:-1]) + 1), len(chain)]
     return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
+
+
+@jit_sums
+def _total(values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
 
 
 @jit

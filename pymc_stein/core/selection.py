@@ -1,5 +1,6 @@
 """Assemble each method's objective and run the search."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from pymc_stein.alerts import listing, warn
 from pymc_stein.core.anchor_term import Anchor, AnchorTerm, anchor_coordinates
 from pymc_stein.core.exact import ExactObjective
 from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import Track, single_threaded_blas
+from pymc_stein.core.runtime import MOST_THREADS, Track, single_threaded_blas
 from pymc_stein.core.sample import Array, Sample
 from pymc_stein.core.search import Objective, search
 from pymc_stein.core.settings import Settings
@@ -17,7 +18,7 @@ from pymc_stein.core.target import Target, build_target
 
 _STEIN_SHARE = 0.05  # more lets the Laplacian empty the ground between modes
 _LEAST_CANDIDATES, _CANDIDATES_A_DRAW = 4096, 16
-_TWO_SWAP_PASSES_UP_TO = 16
+_SWAP_PASSES_UP_TO = (16, 400)  # one pass for each limit that d is within; swaps fade with d
 
 
 @dataclass(frozen=True)
@@ -67,14 +68,14 @@ def _published(
 ) -> Selection:
     assert sample.scores is not None
     kernel = _fit_kernel(sample, settings)
-    objective = ExactObjective(
-        SteinTerm(kernel, sample.points, sample.scores), settings.unique, size
-    )
-    if settings.method == "regularized":
-        _regularize(objective, sample, kernel, 1.0, entropy_weight)
-    if settings.unique and len(sample.distinct) < len(sample):
-        objective.allow_only(sample.distinct)
-    return Selection(search(objective, size, 0, track), kernel, entropy_weight)
+    term = SteinTerm(kernel, sample.points, sample.scores)
+    with ThreadPoolExecutor(MOST_THREADS) as pool:
+        objective = ExactObjective(term, settings.unique, size, pool)
+        if settings.method == "regularized":
+            _regularize(objective, sample, kernel, 1.0, entropy_weight)
+        if settings.unique and len(sample.distinct) < len(sample):
+            objective.allow_only(sample.distinct)
+        return Selection(search(objective, size, 0, track), kernel, entropy_weight)
 
 
 def _regularize(
@@ -121,7 +122,7 @@ def _anchored(
         _regularize(objective, pool, kernel, share, entropy_weight)
         return objective
 
-    passes = 2 if sample.points.shape[1] <= _TWO_SWAP_PASSES_UP_TO else 1
+    passes = sum(sample.points.shape[1] <= limit for limit in _SWAP_PASSES_UP_TO)
     chosen = search(objective_over(np.arange(len(rows)), settings.unique), size, passes, track)
     # Swaps undo the greedy order, in which the first t draws are a good subset too.
     chosen = np.sort(chosen)

@@ -6,10 +6,10 @@ import numpy as np
 
 from pymc_stein.alerts import listing, warn
 from pymc_stein.core import modes, walls
-from pymc_stein.core.moments import divided, mean_deviations, weighted_moments
+from pymc_stein.core.moments import capped_deviations, divided, weighted_moments
 from pymc_stein.core.narrowness import TOO_NARROW
 from pymc_stein.core.runtime import Track
-from pymc_stein.core.sample import Array, Sample, chain_slices
+from pymc_stein.core.sample import Array, Sample, chain_slices, evenly_spaced
 from pymc_stein.core.weights import burn_in, effective_size, stein_weights
 
 _LEAST_ROWS, _ROWS_A_DRAW = 8192, 32
@@ -166,9 +166,14 @@ def _correction_doubts(sample: Sample, base: Array, weights: Array) -> list[str]
     before, after = (effective_size(w, sample.first) for w in (base, weights))
     old_mean, old_sd = weighted_moments(sample.points, base)
     new_mean, new_sd = weighted_moments(sample.points, weights)
-    # Mean absolute deviations, as a few draws from a heavy tail would swing an sd.
-    old_spread = mean_deviations(sample.points, old_mean, base)
-    stretch = divided(mean_deviations(sample.points, new_mean, weights) - old_spread, old_spread)
+    # Capped deviations from the median, as a few draws from a heavy tail would swing an sd.
+    lower, median, upper = np.quantile(
+        sample.points[evenly_spaced(len(sample), 240)], [0.1, 0.5, 0.9], axis=0
+    )
+    old_spread, new_spread = (
+        capped_deviations(sample.points, median, w, upper - lower) for w in (base, weights)
+    )
+    stretch = divided(new_spread - old_spread, old_spread)
     shift = divided(new_mean - old_mean, np.where(new_sd > 0, new_sd, old_sd))
     change = np.maximum(np.abs(shift) / 0.2, np.abs(stretch) / 0.12)
     worst = int(change.argmax())

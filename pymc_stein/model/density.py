@@ -17,6 +17,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.sample import Array
 from pymc_stein.model.compiling import PointFunction, guard, lowered
+from pymc_stein.model.trigamma import without_trigamma
 from pymc_stein.model.variables import INTERPRETED, FreeVariables, observations
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -119,7 +120,9 @@ class Density:
                 product = pytensor.grad(slope, continuous, disconnected_inputs="ignore")
         except Exception:  # an Op without a second derivative may fail with any error
             return None
-        return PointFunction([*self.inputs, vector], [product], self.compile_kwargs)
+        return PointFunction(
+            [*self.inputs, vector], [without_trigamma(product)], self.compile_kwargs
+        )
 
     def split(self, points: Array) -> tuple[Array, Array]:
         """Return the continuous and the discrete columns."""

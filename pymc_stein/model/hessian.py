@@ -5,16 +5,18 @@ Coordinates that do not interact can share a product: with v zero outside such a
 however many parameters they have.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from pymc_stein.alerts import warn
+from pymc_stein.core.moments import divided
 from pymc_stein.core.sample import Array, evenly_spaced
 from pymc_stein.core.settings import HessianSource
 from pymc_stein.model.density import Density
 
-_BATCH = 64
+_BATCH, _MOST_GROUPS = 64, 256
 
 
 class HessianDiagonal:
@@ -63,36 +65,35 @@ class HessianDiagonal:
         return self._known[key]
 
     def _diagonal(self, point: Array) -> Array:
-        singly = np.arange(len(self._steps))
-        if self._groups.max() >= len(singly) // 2:
-            return self._by_groups(point, singly, self._steps)
-        # The grouping was seen at other draws. If it fails here, other steps give another answer.
-        diagonal = self._by_groups(point, self._groups, self._steps)
-        again = self._by_groups(point, self._groups, self._steps * self._factors)
-        if self._agree(diagonal * self._steps**2, again * self._steps**2):
-            return diagonal
-        return self._by_groups(point, singly, self._steps)
+        steps = self._representable(point, self._steps)
+        if self._groups is not None:
+            # The groups were seen at another draw. If they fail here, other steps will disagree.
+            both = np.array([steps, self._representable(point, self._steps * self._factors)])
+            vectors = both[:, None] * self._groups
+            products = self._products(point, vectors.reshape(-1, len(steps)), self.source)
+            own = products.reshape(vectors.shape).sum(axis=1, where=self._groups)
+            diagonal, again = divided(own, both)
+            if self._agree(diagonal * steps**2, again * steps**2):
+                return diagonal
+        own = np.array([column[j] for j, column in enumerate(self._columns(point, steps))])
+        return divided(own, steps)
 
-    def _by_groups(self, point: Array, groups: Array, steps: Array) -> Array:
-        steps = self._representable(point, steps)
-        diagonal = np.zeros(len(steps))
-        for start in range(0, groups.max() + 1, _BATCH):
-            members = groups == np.arange(start, min(start + _BATCH, groups.max() + 1))[:, None]
-            products = self._products(point, members * steps, self.source)
-            diagonal += products.sum(axis=0, where=members)
-        return np.divide(diagonal, steps, out=np.zeros(len(steps)), where=steps > 0)
+    def _columns(self, point: Array, steps: Array) -> Iterator[Array]:
+        """Yield each column of the Hessian times its step, holding only a few at a time."""
+        for start in range(0, len(steps), _BATCH):
+            axes = np.eye(min(_BATCH, len(steps) - start), len(steps), start)
+            yield from self._products(point, axes * steps, self.source)
 
     @cached_property
-    def _groups(self) -> Array:
-        """Give each coordinate the first group that holds none that it interacts with."""
+    def _groups(self) -> Array | None:
+        """Return a mask for each group, or None if there are too many to save any work."""
         point, width = self._trial_points[-1], len(self._steps)
         groups = np.zeros(width, np.intp)
-        for j in range(1, width):
-            direction = self._representable(point, self._steps * (np.arange(width) == j))
-            (column,) = self._products(point, direction[None], self.source)
-            taken = np.bincount(groups[:j][column[:j] != 0], minlength=j + 1)
-            groups[j] = np.argmin(taken)
-        return groups
+        for j, column in enumerate(self._columns(point, self._representable(point, self._steps))):
+            groups[j] = np.argmin(np.bincount(groups[:j][column[:j] != 0], minlength=j + 1))
+            if groups[j] >= min(width // 3, _MOST_GROUPS):
+                return None
+        return groups == np.arange(groups.max() + 1)[:, None]
 
     def _products(self, point: Array, vectors: Array, source: HessianSource) -> Array:
         """Multiply the Hessian by each row of `vectors`, which are short enough to step along."""
@@ -122,4 +123,4 @@ class HessianDiagonal:
         return self._agree(exact * self._steps, differenced * self._steps)
 
     def _agree(self, a: Array, b: Array) -> bool:
-        return bool(np.allclose(a, b, rtol=self._tolerance, atol=self._tolerance * self._floor))
+        return bool((np.abs(a - b) <= self._tolerance * (np.abs(b) + self._floor)).all())

@@ -133,3 +133,10 @@ def test_slow_chains_are_not_taken_for_modes_or_walls(seed):
     assert not said(messages, "wall")
     kept = points.reshape(-1, dimension)[rows]
     assert error_ratio(kept, points, rng.normal(size=(3000, dimension))) < 0.8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_tails_are_not_taken_for_bias(seed):
+    x = np.random.default_rng(seed).standard_cauchy((4000, 3))
+    kept = x[thin_array(x, -2 * x / (1 + x**2), 100)]
+    np.testing.assert_allclose(np.mean(abs(kept) < 1), 0.5, atol=0.06)

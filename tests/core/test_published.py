@@ -158,3 +158,12 @@ def test_greedy_ksd_obeys_the_papers_bound(rng, size):
     bound = best + (1 + np.log(size)) / size * worst + 2 / size * np.abs(arrays["logp"]).max()
     rows = thin_array(**arrays, draws=size, method="regularized", length_scale=1, **AS_PUBLISHED)
     assert best - 1e-6 <= matrix[np.ix_(rows, rows)].mean() <= bound
+
+
+def test_indices_do_not_depend_on_the_thread_count(rng, monkeypatch):
+    arrays = Mixture(dimension=5).at(Mixture(dimension=5).draw(rng, 5000))
+    alone = thin_array(**arrays, draws=200, method="regularized")
+    monkeypatch.setattr("pymc_stein.core.exact._BYTES_A_THREAD", 1)
+    for threads in (2, 7):
+        monkeypatch.setattr("pymc_stein.core.exact.MOST_THREADS", threads)
+        np.testing.assert_array_equal(thin_array(**arrays, draws=200, method="regularized"), alone)

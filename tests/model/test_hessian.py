@@ -3,10 +3,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
-from scipy import stats
+from scipy import special, stats
 
 from pymc_stein import SteinWarning, ksd, plot_ksd
 from pymc_stein.model.hessian import HessianDiagonal
+from pymc_stein.model.trigamma import trigamma
 from tests.helpers import dataset, error_ratio, evaluated, group
 
 
@@ -121,3 +122,14 @@ def test_sparse_models_take_few_products_and_survive_a_changing_pattern(rng, mon
     assert sum(counts) == 4
     expected[[10, 20]] -= 2 * 4**2
     np.testing.assert_allclose(sample.hessian_diag(np.full(60, 4.0)), expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("error:Numba will use object mode")
+def test_free_shape_parameters_have_exact_second_derivatives():
+    with pm.Model() as model:
+        pm.Potential("density", -pt.gammaln(pm.Flat("x")))
+    x = np.geomspace(1e-3, 1e3, 24)
+    np.testing.assert_allclose(trigamma(x), special.polygamma(1, x), rtol=1e-11)
+    sample = evaluated(dataset(x=x[12:]), model)
+    assert sample.hessian_diag(np.array([2.0])) == pytest.approx(1 - np.pi**2 / 6)
+    assert sample.hessian_diag.source == "exact"
