@@ -7,12 +7,13 @@ chains cross rarely or never. The log density can.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaincinv, logsumexp
+from scipy.special import gammaincinv, logsumexp, softmax
 
 from pymc_stein.core.moments import divided, weighted_moments
 from pymc_stein.core.sample import Array, chain_slices, evenly_spaced
 
-_PIECES_A_CHAIN, _SHORTEST_PIECE, _PIECE_DRAWS = 8, 40, 128
+_PIECES, _SHORTEST_PIECE, _PIECE_DRAWS = 64, 40, 128
+_LEAST_MEMBERSHIP = 1e-3
 _COVERED = 0.95
 
 
@@ -30,11 +31,54 @@ class _Piece:
         return cls(rows, center, (upper - lower) / 1.935)  # a normal's sd, from its sextiles
 
 
-def find_modes(points: Array, scores: Array, chain: Array) -> Array:
-    """Label each draw with its mode: all 0 unless stretches of chains lie in separate modes."""
-    pieces = []
-    for rows in chain_slices(chain):
-        count = min(_PIECES_A_CHAIN, (rows.stop - rows.start) // _SHORTEST_PIECE)
+@dataclass(frozen=True)
+class Mode:
+    """The part p r of the density, where r falls smoothly from 1 to 0 toward other modes.
+
+    A smooth border, unlike a cut, keeps Stein's identities true within each mode.
+    """
+
+    rows: Array | slice
+    membership: Array
+    """r at each of the rows."""
+    scores: Array
+    """The gradient of log(p r) at each of the rows."""
+
+
+def find_modes(points: Array, scores: Array, chain: Array) -> list[Mode]:
+    """Split the density if stretches of chains lie in separate modes; else return one mode."""
+    cores = _mode_cores(points, scores, chain)
+    if len(cores) < 2:
+        return [Mode(slice(None), np.ones(len(points)), scores)]
+
+    # r is the share of each core's normal, with independent coordinates, in their sum.
+    usable = np.all([core.spread > 0 for core in cores], axis=0)
+    centers = np.array([core.center for core in cores])
+    precisions = divided(usable, np.array([core.spread for core in cores]) ** 2)
+    costs = [
+        np.square(points - c) @ p - np.log(p[usable]).sum()
+        for c, p in zip(centers, precisions, strict=True)
+    ]
+    memberships = softmax(-np.array(costs) / 2, axis=0)
+    modes = []
+    for own in np.argsort(np.argmax(memberships > 0.5, axis=1)):  # in order of first visit
+        rows = np.flatnonzero(memberships[own] > _LEAST_MEMBERSHIP)
+        slopes = scores[rows]
+        for other, (center, precision) in enumerate(zip(centers, precisions, strict=True)):
+            slopes += (
+                (memberships[other, rows, None] - (other == own))
+                * (points[rows] - center)
+                * precision
+            )
+        if len(rows):
+            modes.append(Mode(rows, memberships[own, rows], slopes))
+    return modes
+
+
+def _mode_cores(points: Array, scores: Array, chain: Array) -> list[_Piece]:
+    pieces, chains = [], chain_slices(chain)
+    for rows in chains:
+        count = min(max(4, _PIECES // len(chains)), (rows.stop - rows.start) // _SHORTEST_PIECE)
         for part in np.array_split(np.arange(rows.start, rows.stop), count) if count else ():
             pieces.append(_Piece.of(points, part[evenly_spaced(len(part), _PIECE_DRAWS)]))
     pieces = [piece for piece in pieces if _surrounds_a_mode(piece, scores)]
@@ -49,18 +93,8 @@ def find_modes(points: Array, scores: Array, chain: Array) -> Array:
         elif len(homes) == 1:
             homes[0].append(piece)
     if len(groups) < 2:
-        return np.zeros(len(points), np.intp)
-
-    modes = [_Piece.of(points, np.concatenate([piece.rows for piece in group])) for group in groups]
-    usable = np.all([mode.spread > 0 for mode in modes], axis=0)
-    costs = [
-        np.square((points - mode.center)[:, usable] / mode.spread[usable]).sum(axis=1) / 2
-        + np.log(mode.spread[usable]).sum()
-        for mode in modes
-    ]
-    labels = np.argmin(costs, axis=0)
-    _, starts, labels = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(starts))[labels]
+        return []
+    return [_Piece.of(points, np.concatenate([piece.rows for piece in group])) for group in groups]
 
 
 def _surrounds_a_mode(piece: _Piece, scores: Array) -> bool:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_stein.alerts import listing, warn
-from pymc_stein.core import modes, walls
+from pymc_stein.core.modes import Mode, find_modes, log_mass
+from pymc_stein.core.walls import judge_from_draws
 from pymc_stein.core.moments import capped_deviations, divided, weighted_moments
 from pymc_stein.core.narrowness import TOO_NARROW
 from pymc_stein.core.runtime import Track
@@ -66,7 +67,7 @@ def build_target(sample: Sample, size: int, debias: bool, track: Track) -> Targe
 def _obstacle(sample: Sample) -> str:
     if sample.scores is None:
         return "the model has no gradient"
-    wall = (sample.find_wall or walls.judge_from_draws)(sample)
+    wall = (sample.find_wall or judge_from_draws)(sample)
     return f"{wall}, where Stein's identities fail" if wall else ""
 
 
@@ -93,29 +94,33 @@ def _base_weights(sample: Sample) -> Array:
 
 def _debiased(sample: Sample, rows: Array, base: Array, size: int, track: Track) -> Target:
     assert sample.scores is not None
-    points, scores = sample.continuous, sample.scores
-    labels = modes.find_modes(points, scores, sample.chain)
-    shares = np.bincount(labels, base)
-    height = sample.logp
+    points, height = sample.continuous, sample.logp
     if height is None:
-        height = -np.einsum("ij,ij,j->i", scores, scores, weighted_moments(points, base)[1] ** 2)
+        variances = weighted_moments(points, base)[1] ** 2
+        height = -np.einsum("ij,ij,j->i", sample.scores, sample.scores, variances)
+    modes = find_modes(points, sample.scores, sample.chain)
+    shares = np.array([base[mode.rows] @ mode.membership for mode in modes])
+    shares /= shares.sum()
 
-    weights, (sizes, widths), masses = np.zeros(len(sample)), np.zeros((2, len(shares))), []
-    for mode in track(range(len(shares)), "Weighing"):
-        own = np.flatnonzero(labels == mode) if len(shares) > 1 else slice(None)
-        kept = base[own] * ~burn_in(height[own], sample.chain[own])
-        weights[own], sizes[mode], widths[mode] = stein_weights(
-            points[own], scores[own], kept, sample.first[own], size * shares[mode]
+    weights, (sizes, widths), masses = (
+        np.zeros((len(modes), len(sample))),
+        np.zeros((2, len(modes))),
+        [],
+    )
+    for i in track(range(len(modes)), "Weighing"):
+        own, membership, scores = modes[i].rows, modes[i].membership, modes[i].scores
+        kept = base[own] * membership * ~burn_in(height[own], sample.chain[own])
+        weights[i, own], sizes[i], widths[i] = stein_weights(
+            points[own], scores, kept, sample.first[own], size * shares[i]
         )
-        if len(shares) > 1 and sample.logp is not None and not len(sample.unordered):
-            masses.append(modes.log_mass(points[own], scores[own], sample.logp[own], weights[own]))
+        if len(modes) > 1 and sample.logp is not None and not len(sample.unordered):
+            logp = sample.logp[own] + np.log(membership)
+            masses.append(log_mass(points[own], scores, logp, weights[i, own]))
 
-    unweighed = weights * shares[labels]
-    probabilities, doubts = _mode_probabilities(sample, labels, shares, np.array(masses))
-    weights *= probabilities[labels]
-    doubts += _correction_doubts(sample, base, unweighed)
-    if len(shares) == 1:
-        doubts += _disagreement_doubts(sample, weights)
+    probabilities, doubts = _mode_probabilities(sample, modes, shares, np.array(masses))
+    doubts += _correction_doubts(sample, base, shares @ weights)
+    if len(modes) == 1:
+        doubts += _disagreement_doubts(sample, weights[0])
     if (width := widths[probabilities > 0.01].min(initial=1)) < TOO_NARROW:
         doubts.append(
             f"The draws are too narrow to repair: in some direction they are at most {width:.0%} "
@@ -125,7 +130,7 @@ def _debiased(sample: Sample, rows: Array, base: Array, size: int, track: Track)
     return Target(
         sample,
         rows,
-        weights,
+        probabilities @ weights,
         supported_size=1 / np.sum(probabilities**2 / sizes),
         mode_weights=probabilities.tolist() if len(shares) > 1 else [],
         doubts=doubts,
@@ -133,7 +138,7 @@ def _debiased(sample: Sample, rows: Array, base: Array, size: int, track: Track)
 
 
 def _mode_probabilities(
-    sample: Sample, labels: Array, shares: Array, masses: Array
+    sample: Sample, modes: list[Mode], shares: Array, masses: Array
 ) -> tuple[Array, list[str]]:
     if len(shares) == 1:
         return shares, []
@@ -149,12 +154,12 @@ def _mode_probabilities(
     probabilities = np.exp(masses[:, 0] - masses[:, 0].max())
     probabilities /= probabilities.sum()
     changes = []
-    for mode, probability in enumerate(probabilities):
-        counts = np.bincount(sample.chain[labels == mode])
+    for mode, share, probability in zip(modes, shares, probabilities, strict=True):
+        counts = np.bincount(sample.chain[mode.rows], mode.membership)
         chains = listing(
             [sample.name_chain(int(c)) for c in np.flatnonzero(counts > counts.max() / 5)]
         )
-        changes.append(f"chains {chains}: from {shares[mode]:.2f} to {probability:.2f}")
+        changes.append(f"chains {chains}: from {share:.2f} to {probability:.2f}")
     return probabilities, [
         f"{found} and were reweighted by each mode's estimated probability ({'; '.join(changes)})."
         " Modes that no chain found are still missing."

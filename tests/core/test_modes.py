@@ -64,6 +64,14 @@ def test_a_chain_that_crosses_once_is_reweighted(rng):
         assert left_share(Mixture(), points) == pytest.approx(0.2, abs=0.02)
 
 
+@pytest.mark.parametrize("offset", [2, 4])
+def test_a_chain_that_crosses_now_and_then_is_reweighted(rng, offset):
+    mixture = Mixture(offset)
+    points = mixture.draw(rng, 4000, np.arange(4000) // 150 % 2)
+    with pytest.warns(SteinWarning, match="were reweighted"):
+        assert left_share(mixture, points) == pytest.approx(0.21 if offset == 2 else 0.2, abs=0.02)
+
+
 def test_a_chain_in_a_negligible_mode_is_left_out(rng):
     mixture = Mixture(offset=10, left=1e-12)
     with pytest.warns(SteinWarning, match="chains 2: from 0.25 to 0.00"):
