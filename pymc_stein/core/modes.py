@@ -111,7 +111,7 @@ def _separated(a: _Piece, b: _Piece, points: Array, scores: Array) -> bool:
     if np.sort(ahead)[-1 - len(ahead) // 20] >= np.sort(behind)[len(behind) // 20]:
         return False
     for piece, position, sign in ((a, ahead, 1), (b, -behind, -1)):
-        front = piece.rows[np.argsort(position)[-len(position) // 4 :]]
+        front = piece.rows[np.argsort(position)[len(position) // 2 :]]
         slopes = sign * scores[front] @ step
         if slopes.mean() + 2 * slopes.std() / np.sqrt(len(slopes)) >= 0:
             return False
