@@ -73,6 +73,8 @@ def summary(
     else:
         before = np.hstack([columns.before for columns in unrecorded])
         after = np.hstack([columns.after for columns in unrecorded])
+        finite = np.isfinite(after).all(axis=0)
+        before, after = before[:, finite], after[:, finite]
         before = before[np.isfinite(before).all(axis=1)]
         table.attrs["equivalent_draws"] = worth(before, np.zeros(0, bool), after)
     return table

@@ -1,20 +1,15 @@
-"""Find modes that chains stay in, and estimate each one's probability.
-
-Scores cannot see how much mass a mode holds, and neither can the share of draws in it when
-chains cross rarely or never. The log density can.
-"""
+"""Find the modes that chains stay in, and split the density between them."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaincinv, logsumexp, softmax
+from scipy.special import softmax
 
-from pymc_stein.core.moments import divided, weighted_moments
+from pymc_stein.core.moments import divided
 from pymc_stein.core.sample import Array, chain_slices, evenly_spaced
 
 _PIECES, _SHORTEST_PIECE, _PIECE_DRAWS = 64, 40, 128
 _LEAST_MEMBERSHIP = 1e-3
-_COVERED = 0.95
 
 
 @dataclass(frozen=True)
@@ -116,37 +111,3 @@ def _separated(a: _Piece, b: _Piece, points: Array, scores: Array) -> bool:
         if slopes.mean() + 2 * slopes.std() / np.sqrt(len(slopes)) >= 0:
             return False
     return True
-
-
-def log_mass(points: Array, scores: Array, logp: Array, weights: Array) -> tuple[float, float]:
-    """Estimate the log of a mode's unnormalised mass, and its standard error.
-
-    For any density g, E[g / p] over the mode is 1 / mass (Gelfand and Dey, 1994). Here g is a
-    normal fitted to points and scores, cut to its central ellipsoid. The fit is exact for a
-    normal mode whatever the draws; for other shapes the estimate is still consistent.
-    """
-    mean, sd = weighted_moments(points, weights)
-    moving = sd > 0
-    x, s = (points - mean)[:, moving] / sd[moving], scores[:, moving] * sd[moving]
-    whitening, mean_score = _whitening(x, s - weights @ s, weights), weights @ s
-    radii = np.square(x @ whitening - np.linalg.solve(whitening, mean_score)).sum(axis=1)
-    log_g = np.linalg.slogdet(whitening)[1] - np.log(sd[moving]).sum() - radii / 2
-    inside = (radii < 2 * gammaincinv(x.shape[1] / 2, _COVERED)) & (weights > 0)
-    if not inside.any():
-        return np.nan, np.inf
-    terms = np.log(weights[inside]) + (log_g - logp)[inside]
-    total = logsumexp(terms)
-    deviations = -weights
-    deviations[inside] += np.exp(terms - total)
-    return float(-total), float(np.linalg.norm(deviations))
-
-
-def _whitening(x: Array, s: Array, weights: Array) -> Array:
-    """Return W with W W' the geometric mean of the scores' covariance and the points' inverse."""
-    if 3 * x.shape[1] * (weights @ weights) > 1:
-        return np.diag((weights @ s**2 + 1e-12) ** 0.25)
-    variances, axes = np.linalg.eigh((x.T * weights) @ x)
-    sds = np.sqrt(np.maximum(variances, 1e-12))
-    s = s @ (axes * sds)
-    curvatures, rotation = np.linalg.eigh((s.T * weights) @ s)
-    return (axes / sds) @ rotation * np.maximum(curvatures, 1e-12) ** 0.25

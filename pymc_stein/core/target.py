@@ -1,16 +1,17 @@
-"""The weighted sample that the anchored method matches, and what to tell the user about it."""
+"""The weighted sample that the anchored method matches."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_stein.alerts import listing, warn
-from pymc_stein.core.modes import Mode, find_modes, log_mass
-from pymc_stein.core.walls import judge_from_draws
-from pymc_stein.core.moments import capped_deviations, divided, weighted_moments
-from pymc_stein.core.narrowness import TOO_NARROW
+from pymc_stein.alerts import warn
+from pymc_stein.core import doubts
+from pymc_stein.core.masses import mode_probabilities
+from pymc_stein.core.modes import find_modes
+from pymc_stein.core.moments import weighted_moments
 from pymc_stein.core.runtime import Track
-from pymc_stein.core.sample import Array, Sample, chain_slices, evenly_spaced
+from pymc_stein.core.sample import Array, Sample
+from pymc_stein.core.walls import judge_from_draws
 from pymc_stein.core.weights import burn_in, effective_size, stein_weights
 
 _LEAST_ROWS, _ROWS_A_DRAW = 8192, 32
@@ -102,111 +103,28 @@ def _debiased(sample: Sample, rows: Array, base: Array, size: int, track: Track)
     shares = np.array([base[mode.rows] @ mode.membership for mode in modes])
     shares /= shares.sum()
 
-    weights, (sizes, widths), masses = (
-        np.zeros((len(modes), len(sample))),
-        np.zeros((2, len(modes))),
-        [],
-    )
+    weights = np.zeros((len(modes), len(sample)))
+    sizes, widths = np.zeros((2, len(modes)))
     for i in track(range(len(modes)), "Weighing"):
-        own, membership, scores = modes[i].rows, modes[i].membership, modes[i].scores
-        kept = base[own] * membership * ~burn_in(height[own], sample.chain[own])
+        own = modes[i].rows
+        kept = base[own] * modes[i].membership * ~burn_in(height[own], sample.chain[own])
         weights[i, own], sizes[i], widths[i] = stein_weights(
-            points[own], scores, kept, sample.first[own], size * shares[i]
+            points[own], modes[i].scores, kept, sample.first[own], size * shares[i]
         )
-        if len(modes) > 1 and sample.logp is not None and not len(sample.unordered):
-            logp = sample.logp[own] + np.log(membership)
-            masses.append(log_mass(points[own], scores, logp, weights[i, own]))
 
-    probabilities, doubts = _mode_probabilities(sample, modes, shares, np.array(masses))
-    doubts += _correction_doubts(sample, base, shares @ weights)
     if len(modes) == 1:
-        doubts += _disagreement_doubts(sample, weights[0])
-    if (width := widths[probabilities > 0.01].min(initial=1)) < TOO_NARROW:
-        doubts.append(
-            f"The draws are too narrow to repair: in some direction they are at most {width:.0%} "
-            "as wide as the posterior, so intervals may be too short. Mean-field ADVI does this, "
-            "and so do chains that have not mixed. Sample with NUTS, or for longer."
-        )
+        probabilities, notes = shares, doubts.about_disagreement(sample, weights[0])
+    else:
+        estimates = mode_probabilities(sample, modes, weights)
+        probabilities = shares if estimates is None else estimates
+        notes = doubts.about_modes(sample, modes, shares, estimates)
+    notes += doubts.about_correction(sample, base, shares @ weights)
+    notes += doubts.about_width(widths[probabilities > 0.01].min(initial=1))
     return Target(
         sample,
         rows,
         probabilities @ weights,
         supported_size=1 / np.sum(probabilities**2 / sizes),
-        mode_weights=probabilities.tolist() if len(shares) > 1 else [],
-        doubts=doubts,
+        mode_weights=probabilities.tolist() if len(modes) > 1 else [],
+        doubts=notes,
     )
-
-
-def _mode_probabilities(
-    sample: Sample, modes: list[Mode], shares: Array, masses: Array
-) -> tuple[Array, list[str]]:
-    if len(shares) == 1:
-        return shares, []
-    found = f"The chains stay in {len(shares)} separate modes"
-    if not len(masses) or masses[:, 1].max() > 0.3:
-        cause = "the estimates are too noisy"
-        if not len(masses):
-            cause = "that needs logp and a model without discrete variables"
-        return shares, [
-            f"{found}, whose probabilities could not be estimated: {cause}. Each keeps its share "
-            "of the draws, which may be wrong. Use a sampler that crosses modes, such as SMC."
-        ]
-    probabilities = np.exp(masses[:, 0] - masses[:, 0].max())
-    probabilities /= probabilities.sum()
-    changes = []
-    for mode, share, probability in zip(modes, shares, probabilities, strict=True):
-        counts = np.bincount(sample.chain[mode.rows], mode.membership)
-        chains = listing(
-            [sample.name_chain(int(c)) for c in np.flatnonzero(counts > counts.max() / 5)]
-        )
-        changes.append(f"chains {chains}: from {share:.2f} to {probability:.2f}")
-    return probabilities, [
-        f"{found} and were reweighted by each mode's estimated probability ({'; '.join(changes)})."
-        " Modes that no chain found are still missing."
-    ]
-
-
-def _correction_doubts(sample: Sample, base: Array, weights: Array) -> list[str]:
-    """Report a correction that is larger than Monte Carlo error explains."""
-    before, after = (effective_size(w, sample.first) for w in (base, weights))
-    old_mean, old_sd = weighted_moments(sample.points, base)
-    new_mean, new_sd = weighted_moments(sample.points, weights)
-    # Capped deviations from the median, as a few draws from a heavy tail would swing an sd.
-    lower, median, upper = np.quantile(
-        sample.points[evenly_spaced(len(sample), 240)], [0.1, 0.5, 0.9], axis=0
-    )
-    old_spread, new_spread = (
-        capped_deviations(sample.points, median, w, upper - lower) for w in (base, weights)
-    )
-    stretch = divided(new_spread - old_spread, old_spread)
-    shift = divided(new_mean - old_mean, np.where(new_sd > 0, new_sd, old_sd))
-    change = np.maximum(np.abs(shift) / 0.2, np.abs(stretch) / 0.12)
-    worst = int(change.argmax())
-    if change[worst] < max(1, 30 / np.sqrt(before)) and after > before / 2:
-        return []
-    return [
-        "The draws look biased and a large correction was made: the mean of "
-        f"{sample.name_coordinate(worst)} moved by {shift[worst]:+.2f} sd and its spread by "
-        f"{stretch[worst]:+.0%}, and the effective size fell from {before:.0f} to {after:.0f}. "
-        "Expect this of burn-in or an approximate sampler. Otherwise check that this is the "
-        "model that was sampled, or pass debias=False."
-    ]
-
-
-def _disagreement_doubts(sample: Sample, weights: Array) -> list[str]:
-    """Report chains that still differ after weighting, though no valley parts them."""
-    chains = [rows for rows in chain_slices(sample.chain) if np.count_nonzero(weights[rows]) > 50]
-    if len(chains) < 2:
-        return []
-    shares = np.array([weights[rows].sum() for rows in chains])
-    shares /= shares.sum()
-    means = np.array([weights[rows] @ sample.points[rows] / weights[rows].sum() for rows in chains])
-    between = divided(
-        weighted_moments(means, shares)[1], weighted_moments(sample.points, weights)[1]
-    )
-    if between.max() ** 2 < 0.5:
-        return []
-    return [
-        f"The chains disagree about {sample.name_coordinate(int(between.argmax()))}, and "
-        "thinning cannot repair that. Sample for longer, or reparameterise."
-    ]

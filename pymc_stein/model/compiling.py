@@ -7,12 +7,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 from pymc.pytensorf import compile as compile_pymc
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_stein.core.sample import Array
+
+INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+"""For graphs that run once or twice, where compiling would cost more than it saves."""
 
 
 class _Guard:
@@ -30,10 +35,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=guard.reset)  # its holder may not exist in the child
 
 
-def compile_graph(inputs: Sequence[Variable], outputs: Any, **compile_kwargs: Any) -> Any:
-    """Compile as PyMC does, so that invalid parameters give a log density of -inf."""
-    with guard.lock:
-        return compile_pymc(inputs, outputs, **{"on_unused_input": "ignore", **compile_kwargs})
+def interpret(inputs: Sequence[Variable], outputs: list[Variable]) -> Any:
+    """Build a function that leaves the model's random state alone, unlike PyMC's compile."""
+    return pytensor.function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
 
 
 def lowered(outputs: list[Variable]) -> list[Variable]:
@@ -63,7 +67,9 @@ class PointFunction:
         ]
         with guard.lock, np.errstate(all="ignore"):
             if self._compiled is None:
-                self._compiled = compile_graph(inputs, outputs, **compile_kwargs)
+                # PyMC's compile makes invalid parameters give a log density of -inf.
+                options = {"on_unused_input": "ignore", **compile_kwargs}
+                self._compiled = compile_pymc(inputs, outputs, **options)
                 self._compiled.trust_input = True
             results = list(map(self._compiled, *typed))
         return [np.array(values, float) for values in zip(*results, strict=True)]

@@ -16,9 +16,9 @@ from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.sample import Array
-from pymc_stein.model.compiling import PointFunction, guard, lowered
+from pymc_stein.model.compiling import INTERPRETED, PointFunction, guard, lowered
 from pymc_stein.model.trigamma import without_trigamma
-from pymc_stein.model.variables import INTERPRETED, FreeVariables, observations
+from pymc_stein.model.variables import FreeVariables, observations
 
 Shapes = tuple[tuple[int, ...], ...]
 

@@ -10,16 +10,12 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import extract_obs_data
-from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import CategoricalRV
 
 from pymc_stein.core.sample import Array
-from pymc_stein.model.compiling import compile_graph, guard, lowered
-
-INTERPRETED = Mode(linker="py", optimizer="fast_compile")
-"""For graphs that run once or twice, where compiling would cost more than it saves."""
+from pymc_stein.model.compiling import guard, interpret, lowered
 
 
 @dataclass(frozen=True)
@@ -71,7 +67,7 @@ class FreeVariables:
     @cached_property
     def _shape_function(self) -> Any:
         shapes = [_plain(member.rv).shape for member in self.members]
-        return compile_graph([], lowered(shapes), mode=INTERPRETED)
+        return interpret([], lowered(shapes))
 
     def unconstrain(self, draws: list[Array]) -> list[Array]:
         """Transform each variable's draws, stacked along their first axis."""
@@ -102,7 +98,7 @@ class FreeVariables:
         outputs = replace_rvs_by_values(outputs, rvs_to_values=stand_ins | self._observed)
         batches = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in singles]
         batched = vectorize_graph(lowered(list(outputs)), dict(zip(singles, batches, strict=True)))
-        return compile_graph(batches, batched, mode=INTERPRETED)
+        return interpret(batches, batched)
 
 
 def _plain(variable: Any) -> Any:

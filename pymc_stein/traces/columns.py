@@ -38,7 +38,8 @@ def paired_columns(
     posterior = after.group.dataset
     if unknown := [dim for dim in coords or {} if dim not in posterior.dims]:
         raise KeyError(f"coords names {unknown}, but the dimensions are {list(posterior.dims)}.")
-    stub = xr.Dataset({name: (("chain", "draw"), [[0]]) for name in posterior.data_vars})
+    numeric = [name for name, values in posterior.items() if values.dtype.kind in "biuf"]
+    stub = xr.Dataset(dict.fromkeys(numeric, (("chain", "draw"), [[0]])))
     options: dict[str, Any] = {"var_names": var_names, "filter_vars": filter_vars}
     names = list(az.extract(stub, combined=False, keep_dataset=True, **options).data_vars)
     if not any(map(before.has, names)):

@@ -182,3 +182,16 @@ def test_a_random_density_gets_the_anchor_alone(rng):
     assert len(messages) == 1
     assert "no gradient" in messages[0]
     assert float(kept.mean()) == pytest.approx(mu.mean(), abs=1e-3)
+
+
+def test_shapes_are_found_without_drawing_or_reseeding(rng):
+    with pm.Model(coords={"group": list("ab")}) as model:
+        flat = pm.Flat("flat", dims="group")
+        x = pm.Normal("x", flat, shape=pm.Data("size", np.ones(2)).shape)
+        pm.Potential("prior", -(flat**2).sum() / 2)
+    generator = x.owner.inputs[0]
+    state = generator.get_value().bit_generator.state
+    draws = {"flat": rng.normal(size=(8, 2)), "x": rng.normal(size=(8, 2))}
+    sample = evaluated(dataset(**draws), model)
+    np.testing.assert_allclose(sample.scores[:, 2:], draws["flat"] - draws["x"])
+    assert generator.get_value().bit_generator.state == state
