@@ -1,0 +1,42 @@
+"""Markdown output, and the sections of docs/ that the benchmarks own."""
+
+import logging
+import platform
+import re
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def quiet():
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    warnings.simplefilter("ignore")
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def machine(*packages):
+    cpuinfo = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    versions = ", ".join(f"{name} {version(name)}" for name in ("pymc", "numba", *packages))
+    return (
+        f"{found[1] if found else platform.processor()}, {psutil.cpu_count()} cores, "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB; Python {platform.python_version()}, "
+        f"{versions}."
+    )
+
+
+def publish(page, section, text, write):
+    """Print `text`; with `write`, also put it between the section's markers in a docs page."""
+    print(f"\n## {section}\n\n{text}", flush=True)
+    if write:
+        start, end = f"<!-- {section} -->", f"<!-- end of {section} -->"
+        before, rest = (DOCS / page).read_text().split(start)
+        (DOCS / page).write_text(f"{before}{start}\n\n{text}\n\n{end}{rest.split(end)[1]}")
