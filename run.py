@@ -1,0 +1,49 @@
+"""Run the quickstart, the tests or the documentation build, setting up all that it needs.
+
+Everything is installed into a virtual environment beside this file, one for each Python
+version. Python 3.11 gets PyMC 5, and later versions get PyMC 6.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+WITH_SAMPLERS = sys.version_info >= (3, 12)  # the optional samplers are tested with PyMC 6
+
+TASKS = {
+    "quickstart": ("", ["examples/quickstart.py"]),
+    "test": ("[test,samplers]" if WITH_SAMPLERS else "[test]", ["-m", "pytest"]),
+    "docs": ("[docs]", ["-m", "sphinx", "-W", "--keep-going", "docs", "docs/_build/html"]),
+}
+
+
+def python(*arguments, environment=None):
+    command = [PYTHON, *arguments]
+    if code := subprocess.call(command, cwd=ROOT, env=os.environ | (environment or {})):
+        sys.exit(code)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=TASKS)
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, help="passed on to the task")
+    options = parser.parse_args()
+    if sys.version_info < (3, 11):  # noqa: UP036
+        parser.error("pymc-stein needs Python 3.11 or later")
+    extras, command = TASKS[options.task]
+    if not PYTHON.exists():
+        venv.create(ENVIRONMENT, with_pip=True)
+    print(f"Installing into {ENVIRONMENT.name} (a few minutes the first time)", flush=True)
+    python("-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{extras}")
+    required = {"PYMC_STEIN_REQUIRE_SAMPLERS": "1"} if WITH_SAMPLERS else {}
+    python(*command, *options.arguments, environment=required)
+
+
+if __name__ == "__main__":
+    main()
