@@ -55,7 +55,7 @@ class ExactObjective(Objective):
         # `own` only ever rises, so this smaller copy stays a lower bound.
         with np.errstate(over="ignore"):
             values = [part.astype(np.float32) for part in (self.own, self.drift)]
-        by_block = [part.reshape(-1, WIDTH) for part in (*values, self.sums)]
+        by_block: list[Array] = [part.reshape(-1, WIDTH) for part in (*values, self.sums)]
         by_block += [margins[..., WIDTH:].copy(), floors]
         pieces = np.clip(term.words.nbytes // _BYTES_A_THREAD, 1, MOST_THREADS)
         splits = (np.array_split(part, pieces) for part in (term.words, term.scales, *by_block))
