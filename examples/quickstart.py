@@ -14,7 +14,7 @@ def main():
         errors, effects = [15, 10, 16, 11, 9, 11, 10, 18], [28, 8, -3, 7, -1, 1, 18, 12]
         pm.Normal("effect", theta, errors, observed=effects, dims="school")
 
-        idata = pm.sample(chains=4, target_accept=0.95, random_seed=1)
+        idata = pm.sample(chains=4, target_accept=0.95, random_seed=1, progressbar=False)
         thinned = pm.stein_thin(idata, draws=200)
 
     print(pymc_stein.summary(thinned, idata, var_names="~z").round(2).to_string())
