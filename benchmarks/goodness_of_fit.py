@@ -53,7 +53,7 @@ def cases():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--write", action="store_true", help="update docs/diagnostics.md")
     arguments = parser.parse_args()
     quiet()
