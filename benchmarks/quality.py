@@ -114,8 +114,9 @@ def ratio_table(results, keys, header, with_spread):
         [target.name, notes["d"], *(cell(scores.get(key)) for key in keys)]
         for target, scores, notes in results
     ]
-    clean = [[scores[key][0] for key in keys] for target, scores, _ in results if target.clean]
-    means = [f"**{mean:.2f}**" for mean in np.exp(np.log(clean).mean(axis=0))]
+    clean = [scores for target, scores, _ in results if target.clean]
+    ratios = [[scores[key][0] for scores in clean if key in scores] for key in keys]
+    means = [f"**{np.exp(np.log(column).mean()):.2f}**" for column in ratios]
     rows.insert(len(clean), ["*geometric mean of the clean targets above*", "", *means])
     return table(["target", "d", *header], rows)
 

@@ -1,0 +1,25 @@
+"""The formulas that the benchmarks do not take from the package."""
+
+import numpy as np
+import pytest
+import sympy
+
+from benchmarks.paper.laplacian_operator import kernel
+from benchmarks.quality import Yardstick
+from pymc_stein import energy_distance
+
+
+def test_the_yardstick_is_the_public_energy_distance(rng):
+    points, reference = rng.normal(size=(2, 200, 3))
+    error, _, _ = Yardstick(points, reference)(np.arange(30))
+    assert error == pytest.approx(energy_distance(points[:30], reference), rel=1e-6)
+
+
+def test_laplacian_operator_kernel_equals_symbolic_derivative():
+    x, y = sympy.symbols("x:2"), sympy.symbols("y:2")
+    p, q = (sympy.exp(-(z[0] ** 2) / 2 - z[0] * z[1] / 3 - z[1] ** 2) for z in (x, y))
+    base = 1 / sympy.sqrt(1 + ((x[0] - y[0]) ** 2 + (x[1] - y[1]) ** 2) / 4)
+    stein = sum(((p * base).diff(x[j], 2) * q).diff(y[j], 2) for j in range(2)) / (p * q)
+    points, precision = np.array([[0.3, -0.8], [1.1, 0.4]]), np.array([[1, 1 / 3], [1 / 3, 2]])
+    draws = [(z, -precision @ z, -precision.diagonal()) for z in points]
+    assert kernel(*draws, 2) == pytest.approx(sympy.lambdify([x, y], stein)(*points))
