@@ -116,6 +116,10 @@ def _matrix(x: Array, s: Array, y: Array, t: Array, dimension: int, beta: float)
                 squared[k] += gap * gap
                 cross[k] += gap * (s_ij - t_j[k])
                 inner[k] += s_ij * t_j[k]
-        for k in range(count):
-            values[i, k] = stein_value(squared[k], cross[k], inner[k], dimension, beta)
+        if beta == 0.5:  # as a constant it compiles to a vector square root, not a call to pow
+            for k in range(count):
+                values[i, k] = stein_value(squared[k], cross[k], inner[k], dimension, 0.5)
+        else:
+            for k in range(count):
+                values[i, k] = stein_value(squared[k], cross[k], inner[k], dimension, beta)
     return values
