@@ -41,7 +41,7 @@ class Posterior:
         compile_kwargs: dict | None,
         on_mismatch: Report | None,
     ) -> "Posterior":
-        """Load the free variables and transform them; nothing is differentiated yet."""
+        """Load the free variables and transform them; the density is not evaluated yet."""
         model = resolve_model(given_model)
         if on_mismatch:
             check_data(trace, model, on_mismatch)
@@ -102,8 +102,7 @@ class Posterior:
 
 
 def _free_draws(trace: Trace, model: pm.Model, variables: FreeVariables) -> dict[str, Array]:
-    located = trace.locate("posterior", np.arange(len(trace)))
-    assert located is not None
+    located = trace.posterior_rows()
     group = located.group
     if missing := [member.name for member in variables.members if not located.has(member.name)]:
         raise ValueError(

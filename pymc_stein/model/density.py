@@ -22,6 +22,9 @@ from pymc_stein.model.variables import FreeVariables, observations
 
 Shapes = tuple[tuple[int, ...], ...]
 
+OUTSIDE_SUPPORT = (ValueError, ArithmeticError, AssertionError, IndexError, RuntimeError)
+"""What a model may raise at a point where it is not defined."""
+
 _cache: "WeakKeyDictionary[pm.Model, CompiledModel]" = WeakKeyDictionary()
 
 
@@ -133,7 +136,7 @@ class Density:
         assert self.function is not None
         try:
             logp, scores = self.function(*self.split(points))
-        except (ValueError, ArithmeticError, AssertionError, IndexError, RuntimeError):
+        except OUTSIDE_SUPPORT:
             if len(points) == 1:
                 return np.full(1, np.nan), np.full((1, self.dimension), np.nan)
             parts = zip(*map(self.explore, points[:, None]), strict=True)

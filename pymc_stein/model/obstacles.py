@@ -5,7 +5,7 @@ import numpy as np
 from pymc_stein.alerts import listing
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.walls import probe
-from pymc_stein.model.density import Density
+from pymc_stein.model.density import OUTSIDE_SUPPORT, Density
 
 
 def find_wall(density: Density, sample: Sample) -> str | None:
@@ -17,7 +17,7 @@ def find_wall(density: Density, sample: Sample) -> str | None:
         return None
     try:
         terms = np.array(density.terms(*density.split(np.array(sides))))
-    except (ValueError, ArithmeticError, AssertionError, IndexError, RuntimeError):
+    except OUTSIDE_SUPPORT:
         return "the model cannot be evaluated beyond a wall"
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(np.abs(terms[:, 1] - terms[:, 0]), nan=np.inf, posinf=np.inf)

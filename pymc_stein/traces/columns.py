@@ -34,7 +34,7 @@ def paired_columns(
     labeller: Any,
 ) -> Iterator[Columns]:
     """Yield the variables that ArviZ's `var_names`, `filter_vars` and `coords` pick."""
-    before, after = _all_draws(idata), _all_draws(thinned)
+    before, after = Trace(idata).posterior_rows(), Trace(thinned).posterior_rows()
     posterior = after.group.dataset
     if unknown := [dim for dim in coords or {} if dim not in posterior.dims]:
         raise KeyError(f"coords names {unknown}, but the dimensions are {list(posterior.dims)}.")
@@ -63,13 +63,6 @@ def paired_columns(
             sel = {dim: kept.indexes[dim][i] for dim, i in isel.items()}
             labels.append(labeller.make_label_flat(name, sel, isel))
         yield Columns(labels, *(x.values.reshape(len(x), -1).astype(float) for x in (full, kept)))
-
-
-def _all_draws(idata: Container) -> Located:
-    trace = Trace(idata)
-    located = trace.locate("posterior", np.arange(len(trace)))
-    assert located is not None
-    return located
 
 
 def _labelled(located: Located, name: Any) -> xr.DataArray:

@@ -70,10 +70,15 @@ class Trace:
                 parts.append((holder, mask, positions))
         return Located(parts)
 
+    def posterior_rows(self, rows: NDArray | None = None) -> "Located":
+        """Find `rows`, or all rows, in the posterior, which holds every one."""
+        located = self.locate("posterior", np.arange(len(self)) if rows is None else rows)
+        assert located is not None
+        return located
+
     def sources(self, rows: NDArray) -> dict[str, NDArray]:
         """Return the rows' labels in the original trace, even if this one is already thinned."""
-        located = self.locate("posterior", rows)
-        assert located is not None
+        located = self.posterior_rows(rows)
         if inherited := [name for name in SOURCE_COORDS if located.has(name)]:
             return {name: located.gather(name) for name in inherited}
         chain, draw = (np.asarray(self.labels[rows].get_level_values(level)) for level in (0, 1))
