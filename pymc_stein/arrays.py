@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_stein.core.discrepancy import discrepancy
-from pymc_stein.core.energy import mean_distance
 from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.measure.discrepancy import discrepancy
+from pymc_stein.core.measure.energy import mean_distance
 from pymc_stein.core.runtime import require_memory
-from pymc_stein.core.sample import Array, Sample, finite_rows
+from pymc_stein.core.sample import Sample, finite_rows
 from pymc_stein.core.selection import select
 from pymc_stein.core.settings import (
     LengthScale,
@@ -18,7 +18,8 @@ from pymc_stein.core.settings import (
     check_entropy_weight,
     check_kernel,
 )
-from pymc_stein.progress import tracker
+from pymc_stein.core.types import Array
+from pymc_stein.display.progress import tracker
 
 
 def thin_array(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_stein.core.measure.curves import worth
 from pymc_stein.core.moments import divided
-from pymc_stein.core.report import worth
 from pymc_stein.traces.columns import Columns, FilterVars, VarNames, paired_columns
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics

@@ -9,10 +9,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.bootstrap import wild_bootstrap
-from pymc_stein.core.discrepancy import discrepancy
 from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import Track
+from pymc_stein.core.measure.bootstrap import wild_bootstrap
+from pymc_stein.core.measure.discrepancy import discrepancy
 from pymc_stein.core.sample import Sample, chain_slices
 from pymc_stein.core.settings import (
     HessianSource,
@@ -21,10 +20,11 @@ from pymc_stein.core.settings import (
     check_entropy_weight,
     check_kernel,
 )
+from pymc_stein.core.types import Track
+from pymc_stein.display.progress import tracker
+from pymc_stein.joining.evaluated import Posterior
 from pymc_stein.model.evaluation import Executor
-from pymc_stein.model.obstacles import find_wall
-from pymc_stein.posterior import Posterior
-from pymc_stein.progress import tracker
+from pymc_stein.model.walls import find_wall
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.trace import Trace
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.sample import Array, chain_slices, evenly_spaced
+from pymc_stein.core.sample import chain_slices, evenly_spaced
 from pymc_stein.core.settings import check_count
+from pymc_stein.core.types import Array
 from pymc_stein.traces.columns import FilterVars, VarNames, paired_columns
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics

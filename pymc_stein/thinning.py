@@ -112,9 +112,9 @@ def stein_thin(
     """
     # Imported here: numba and ArviZ would add a quarter or more to the time of importing PyMC.
     from pymc_stein.core.selection import select
-    from pymc_stein.posterior import Posterior
-    from pymc_stein.progress import tracker
-    from pymc_stein.record import record_selection
+    from pymc_stein.display.progress import tracker
+    from pymc_stein.joining.evaluated import Posterior
+    from pymc_stein.joining.record import record_selection
     from pymc_stein.traces.containers import write_groups
     from pymc_stein.traces.result import DIAGNOSTICS, subset_groups
     from pymc_stein.traces.trace import Trace

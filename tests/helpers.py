@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_stein import SteinWarning
 from pymc_stein.core.runtime import untracked
-from pymc_stein.posterior import Posterior
+from pymc_stein.joining.evaluated import Posterior
 from pymc_stein.traces.containers import read_groups, write_groups
 from pymc_stein.traces.trace import Trace
 

@@ -88,7 +88,7 @@ def limits(footprint):
     """Return one core's read bandwidth over `footprint` bytes, and its float32 FMA rate."""
     import numba
 
-    from pymc_stein.core.lanes import WIDTH, load, lowest, splat
+    from pymc_stein.core.simd import WIDTH, load, lowest, splat
 
     @numba.njit
     def read(values, passes):

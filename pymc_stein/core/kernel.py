@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from pymc_stein.core.lanes import inverse_power
 from pymc_stein.core.moments import divided, uniform, weighted_moments
 from pymc_stein.core.runtime import jit, jit_inline
-from pymc_stein.core.sample import Array, evenly_spaced
+from pymc_stein.core.sample import evenly_spaced
 from pymc_stein.core.settings import LengthScale
+from pymc_stein.core.simd import inverse_power
+from pymc_stein.core.types import Array
 
 _MEDIAN_DRAWS = 1000
 _WEIGHTED_MEDIAN_DRAWS = 240

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_stein.core.runtime import jit
-from pymc_stein.core.sample import Array
+from pymc_stein.core.types import Array
 
 
 @jit

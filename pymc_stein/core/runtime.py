@@ -6,7 +6,7 @@ OpenMP's barriers spin, so one busy neighbour stalls every step, and its pool do
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -15,9 +15,6 @@ import numba
 import psutil
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
-
-Track = Callable[[range, str], Iterable[int]]
-"""Iterates over the steps of a named stage, and may show progress."""
 
 MOST_THREADS = min(numba.config.NUMBA_NUM_THREADS, 8)
 

@@ -6,12 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_stein.alerts import warn
 from pymc_stein.core.runtime import jit, jit_sums
-
-Array = NDArray[Any]
+from pymc_stein.core.types import Array
 
 _ROW_FIELDS = ("points", "chain", "scores", "logp", "hessian_diag")
 

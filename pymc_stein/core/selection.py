@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_stein.alerts import listing, warn
-from pymc_stein.core.anchor_term import Anchor, AnchorTerm, anchor_coordinates
-from pymc_stein.core.exact import ExactObjective
 from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import MOST_THREADS, Track, single_threaded_blas
-from pymc_stein.core.sample import Array, Sample
-from pymc_stein.core.search import Objective, search
+from pymc_stein.core.runtime import MOST_THREADS, single_threaded_blas
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.search.anchor_term import Anchor, AnchorTerm, anchor_coordinates
+from pymc_stein.core.search.float64_ties import ExactObjective
+from pymc_stein.core.search.greedy import Objective, search
+from pymc_stein.core.search.stein_term import SteinTerm
 from pymc_stein.core.settings import Settings
-from pymc_stein.core.stein_term import SteinTerm
-from pymc_stein.core.target import Target, build_target
+from pymc_stein.core.types import Array, Track
+from pymc_stein.core.weigh.weighing import Target, build_target
 
 _STEIN_SHARE = 0.05  # more lets the Laplacian empty the ground between modes
 _LEAST_CANDIDATES, _CANDIDATES_A_DRAW = 4096, 16

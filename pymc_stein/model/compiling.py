@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_stein.core.sample import Array
+from pymc_stein.core.types import Array
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 """For graphs that run once or twice, where compiling would cost more than it saves."""

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.core.sample import Array
+from pymc_stein.core.types import Array
 from pymc_stein.model.compiling import INTERPRETED, PointFunction, guard, lowered
 from pymc_stein.model.trigamma import without_trigamma
 from pymc_stein.model.variables import FreeVariables, observations

@@ -7,8 +7,7 @@ from typing import Any, Protocol
 import cloudpickle
 import numpy as np
 
-from pymc_stein.core.runtime import Track
-from pymc_stein.core.sample import Array
+from pymc_stein.core.types import Array, Track
 from pymc_stein.model.compiling import PointFunction, guard
 from pymc_stein.model.density import Density
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_stein.core.sample import Array
+from pymc_stein.core.types import Array
 
 
 def resolve_model(model: Any) -> pm.Model:

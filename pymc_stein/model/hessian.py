@@ -12,8 +12,9 @@ import numpy as np
 
 from pymc_stein.alerts import warn
 from pymc_stein.core.moments import divided
-from pymc_stein.core.sample import Array, evenly_spaced
+from pymc_stein.core.sample import evenly_spaced
 from pymc_stein.core.settings import HessianSource
+from pymc_stein.core.types import Array
 from pymc_stein.model.density import Density
 
 _BATCH, _MOST_GROUPS = 64, 256

@@ -14,7 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import CategoricalRV
 
-from pymc_stein.core.sample import Array
+from pymc_stein.core.types import Array
 from pymc_stein.model.compiling import guard, interpret, lowered
 
 

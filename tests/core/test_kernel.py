@@ -3,11 +3,11 @@ import pytest
 import sympy
 from scipy.spatial.distance import cdist, pdist
 
-from pymc_stein.core.anchor_term import Anchor, AnchorTerm
 from pymc_stein.core.kernel import SteinKernel
 from pymc_stein.core.runtime import untracked
 from pymc_stein.core.sample import first_occurrences
-from pymc_stein.core.stein_term import SteinTerm, padded_size
+from pymc_stein.core.search.anchor_term import Anchor, AnchorTerm
+from pymc_stein.core.search.stein_term import SteinTerm, padded_size
 from tests.helpers import stein_matrix
 
 

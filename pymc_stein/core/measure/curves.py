@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from pymc_stein.core.anchor_term import anchor_coordinates
-from pymc_stein.core.discrepancy import squared_ksd_path
-from pymc_stein.core.energy import equivalent_draws
 from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.measure.discrepancy import squared_ksd_path
+from pymc_stein.core.measure.energy import equivalent_draws
 from pymc_stein.core.moments import uniform
-from pymc_stein.core.runtime import Track, single_threaded_blas
-from pymc_stein.core.sample import Array, Sample, evenly_spaced
-from pymc_stein.core.target import Target, stratified, working_size
+from pymc_stein.core.runtime import single_threaded_blas
+from pymc_stein.core.sample import Sample, evenly_spaced
+from pymc_stein.core.search.anchor_term import anchor_coordinates
+from pymc_stein.core.types import Array, Track
+from pymc_stein.core.weigh.weighing import Target, stratified, working_size
 
 
 def ksd_curves(sample: Sample, rows: Array, kernel: SteinKernel, track: Track) -> dict[str, Array]:

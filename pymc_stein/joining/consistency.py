@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_stein.alerts import listing
-from pymc_stein.core.sample import Array
+from pymc_stein.core.types import Array
 from pymc_stein.model.variables import current_data
 from pymc_stein.traces.alignment import align
 from pymc_stein.traces.trace import Trace

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_stein.core.moments import divided
-from pymc_stein.core.sample import Array, Sample, evenly_spaced
-from pymc_stein.core.weights import burn_in
+from pymc_stein.core.sample import Sample, evenly_spaced
+from pymc_stein.core.types import Array
+from pymc_stein.core.weigh.stein_weights import burn_in
 
 _SEGMENTS, _HALVINGS, _LEAST_HITS = 256, 10, 3
 _SMALLEST_JUMP = 0.05

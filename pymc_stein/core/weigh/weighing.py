@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.core import doubts
-from pymc_stein.core.masses import mode_probabilities
-from pymc_stein.core.modes import find_modes
 from pymc_stein.core.moments import weighted_moments
-from pymc_stein.core.runtime import Track
-from pymc_stein.core.sample import Array, Sample
-from pymc_stein.core.walls import judge_from_draws
-from pymc_stein.core.weights import burn_in, effective_size, stein_weights
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.types import Array, Track
+from pymc_stein.core.weigh import checks as doubts
+from pymc_stein.core.weigh.mode_masses import mode_probabilities
+from pymc_stein.core.weigh.modes import find_modes
+from pymc_stein.core.weigh.stein_weights import burn_in, effective_size, stein_weights
+from pymc_stein.core.weigh.walls import judge_from_draws
 
 _LEAST_ROWS, _ROWS_A_DRAW = 8192, 32
 

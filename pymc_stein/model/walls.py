@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_stein.alerts import listing
 from pymc_stein.core.sample import Sample
-from pymc_stein.core.walls import probe
+from pymc_stein.core.weigh.walls import probe
 from pymc_stein.model.density import OUTSIDE_SUPPORT, Density
 
 

@@ -2,12 +2,12 @@
 
 import xarray as xr
 
-from pymc_stein.core.report import ksd_curves, worth
-from pymc_stein.core.runtime import Track
+from pymc_stein.core.measure.curves import ksd_curves, worth
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.selection import Selection
 from pymc_stein.core.settings import Settings
-from pymc_stein.core.weights import effective_size
+from pymc_stein.core.types import Track
+from pymc_stein.core.weigh.stein_weights import effective_size
 from pymc_stein.model.hessian import HessianDiagonal
 from pymc_stein.traces.result import diagnostics_group
 from pymc_stein.traces.trace import Trace

@@ -8,16 +8,17 @@ import numpy as np
 import pymc as pm
 
 from pymc_stein.alerts import listing
-from pymc_stein.consistency import Report, check_data, check_density
-from pymc_stein.core.runtime import Track, require_memory
-from pymc_stein.core.sample import Array, Sample, finite_rows
+from pymc_stein.core.runtime import require_memory
+from pymc_stein.core.sample import Sample, finite_rows
 from pymc_stein.core.settings import HessianSource, check_choice
+from pymc_stein.core.types import Array, Track
+from pymc_stein.joining.consistency import Report, check_data, check_density
 from pymc_stein.model.density import CompiledModel, Density
 from pymc_stein.model.evaluation import Executor, evaluate
 from pymc_stein.model.front_ends import as_sampled, resolve_model
 from pymc_stein.model.hessian import HessianDiagonal
-from pymc_stein.model.obstacles import find_wall
 from pymc_stein.model.variables import FreeVariables
+from pymc_stein.model.walls import find_wall
 from pymc_stein.traces.alignment import align
 from pymc_stein.traces.trace import Trace
 

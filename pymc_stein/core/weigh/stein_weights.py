@@ -12,8 +12,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.narrowness import TOO_NARROW, narrowest
-from pymc_stein.core.sample import Array, chain_slices, evenly_spaced
+from pymc_stein.core.sample import chain_slices, evenly_spaced
+from pymc_stein.core.types import Array
+from pymc_stein.core.weigh.narrowness import TOO_NARROW, narrowest
 
 _RIDGE = 0.05
 _ALL_PAIRS_UP_TO = 12

@@ -7,7 +7,8 @@ from pymc.progress_bar import default_progress_theme
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
-from pymc_stein.core.runtime import Track, untracked
+from pymc_stein.core.runtime import untracked
+from pymc_stein.core.types import Track
 
 _DELAY, _REFRESH = 1.0, 0.1
 

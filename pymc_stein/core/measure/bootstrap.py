@@ -8,11 +8,11 @@ blocks leaves the statistic's distribution unchanged.
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.discrepancy import kernel_tiles
 from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.measure.discrepancy import kernel_tiles
 from pymc_stein.core.moments import divided
-from pymc_stein.core.runtime import Track
-from pymc_stein.core.sample import Array, Sample, evenly_spaced
+from pymc_stein.core.sample import Sample, evenly_spaced
+from pymc_stein.core.types import Array, Track
 
 _BLOCK_COUNTS = (64, 32, 16, 10)
 _GAP_SHARE = 0.25

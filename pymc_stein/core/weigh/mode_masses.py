@@ -7,9 +7,10 @@ never. The log density can.
 import numpy as np
 from scipy.special import gammaincinv, logsumexp, softmax
 
-from pymc_stein.core.modes import Mode
 from pymc_stein.core.moments import weighted_moments
-from pymc_stein.core.sample import Array, Sample
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.types import Array
+from pymc_stein.core.weigh.modes import Mode
 
 _COVERED = 0.95
 _LARGEST_ERROR, _NEGLIGIBLE = 0.3, 20  # in log mass

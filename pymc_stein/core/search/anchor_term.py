@@ -10,12 +10,12 @@ discrepancy, and is divided by its mean diagonal, so that the shares below are c
 
 import numpy as np
 
-from pymc_stein.core.energy import mean_distances
-from pymc_stein.core.lanes import WIDTH, load, magnitude, root, splat, store
+from pymc_stein.core.measure.energy import mean_distances
 from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.runtime import Track, jit
-from pymc_stein.core.sample import Array
-from pymc_stein.core.stein_term import padded_size
+from pymc_stein.core.runtime import jit
+from pymc_stein.core.search.stein_term import padded_size
+from pymc_stein.core.simd import WIDTH, load, magnitude, root, splat, store
+from pymc_stein.core.types import Array, Track
 
 _JOINT_SHARE, _MARGINAL_SHARE, _VARIANCE_SHARE = 1.0, 0.3, 0.3
 _FARTHEST = 1e6  # in sd; keeps the fourth powers of discarded draws within float32

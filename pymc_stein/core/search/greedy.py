@@ -12,10 +12,10 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_stein.core.lanes import WIDTH, load, lowest
-from pymc_stein.core.runtime import Track, jit
-from pymc_stein.core.sample import Array
-from pymc_stein.core.stein_term import padded_size
+from pymc_stein.core.runtime import jit
+from pymc_stein.core.search.stein_term import padded_size
+from pymc_stein.core.simd import WIDTH, load, lowest
+from pymc_stein.core.types import Array, Track
 
 _SINGLE_RETRIES = 16
 

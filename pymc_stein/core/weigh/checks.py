@@ -3,11 +3,12 @@
 import numpy as np
 
 from pymc_stein.alerts import listing
-from pymc_stein.core.modes import Mode
 from pymc_stein.core.moments import capped_deviations, divided, weighted_moments
-from pymc_stein.core.narrowness import TOO_NARROW
-from pymc_stein.core.sample import Array, Sample, chain_slices, evenly_spaced
-from pymc_stein.core.weights import effective_size
+from pymc_stein.core.sample import Sample, chain_slices, evenly_spaced
+from pymc_stein.core.types import Array
+from pymc_stein.core.weigh.modes import Mode
+from pymc_stein.core.weigh.narrowness import TOO_NARROW
+from pymc_stein.core.weigh.stein_weights import effective_size
 
 
 def about_modes(

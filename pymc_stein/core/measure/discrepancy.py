@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import Track, untracked
-from pymc_stein.core.sample import Array, Sample
+from pymc_stein.core.runtime import untracked
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.types import Array, Track
 
 _TILE = 256
 

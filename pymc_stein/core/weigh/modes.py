@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_stein.core.moments import divided
-from pymc_stein.core.sample import Array, chain_slices, evenly_spaced
+from pymc_stein.core.sample import chain_slices, evenly_spaced
+from pymc_stein.core.types import Array
 
 _PIECES, _SHORTEST_PIECE, _PIECE_DRAWS = 64, 40, 128
 _LEAST_MEMBERSHIP = 1e-3

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.sample import Array, evenly_spaced
+from pymc_stein.core.sample import evenly_spaced
+from pymc_stein.core.types import Array
 
 TOO_NARROW = 0.8
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pymc_stein.core.kernel import SteinKernel, stein_value
-from pymc_stein.core.lanes import WIDTH, load, load_pairs, splat, store
 from pymc_stein.core.moments import divided
 from pymc_stein.core.runtime import jit, jit_inline, jit_sums
-from pymc_stein.core.sample import Array
+from pymc_stein.core.simd import WIDTH, load, load_pairs, splat, store
+from pymc_stein.core.types import Array
 
 STEP = 65_536
 """The gap between neighbouring packed values, as `load_pairs` reads them."""

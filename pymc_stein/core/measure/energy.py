@@ -3,8 +3,9 @@
 import numpy as np
 
 from pymc_stein.core.moments import uniform
-from pymc_stein.core.runtime import Track, jit_sums, untracked
-from pymc_stein.core.sample import Array, evenly_spaced
+from pymc_stein.core.runtime import jit_sums, untracked
+from pymc_stein.core.sample import evenly_spaced
+from pymc_stein.core.types import Array, Track
 
 _ROWS, _COLUMNS = 256, 512
 _NAIVE_SUBSETS = 8

@@ -19,11 +19,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from pymc_stein.core.kernel import stein_value
-from pymc_stein.core.lanes import WIDTH, load, lowest, store
 from pymc_stein.core.runtime import MOST_THREADS, jit, jit_inline, jit_sums, share_out
-from pymc_stein.core.sample import Array
-from pymc_stein.core.search import Objective
-from pymc_stein.core.stein_term import STEP, SteinTerm, block_row, rescaled
+from pymc_stein.core.search.greedy import Objective
+from pymc_stein.core.search.stein_term import STEP, SteinTerm, block_row, rescaled
+from pymc_stein.core.simd import WIDTH, load, lowest, store
+from pymc_stein.core.types import Array
 
 _BYTES_A_THREAD = 6 * 2**20  # below this, waking a thread costs about what it saves
 _ULP = 2.0**-24

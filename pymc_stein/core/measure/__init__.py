@@ -1,0 +1,1 @@
+"""Rows in; figures that judge them out."""

@@ -1,0 +1,1 @@
+"""Weighted draws in; the rows to keep out."""

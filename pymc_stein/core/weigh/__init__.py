@@ -1,0 +1,1 @@
+"""Draws in; a weight for each and the findings about them out."""
