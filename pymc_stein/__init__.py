@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pymc_stein.arrays import energy_distance, ksd_array, thin_array
     from pymc_stein.comparison import summary
     from pymc_stein.diagnostics import KSDTestResult, ksd, ksd_by_chain, ksd_test
-    from pymc_stein.plots import plot_ksd, plot_origin, plot_selection
+    from pymc_stein.plots import plot_error, plot_ksd, plot_origin, plot_selection
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "ksd_array",
     "ksd_by_chain",
     "ksd_test",
+    "plot_error",
     "plot_ksd",
     "plot_origin",
     "plot_selection",

@@ -1,11 +1,14 @@
-"""The package's one warning category."""
+"""The package's one warning category, and its log."""
 
 import inspect
+import logging
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
+
+log = logging.getLogger("pymc.stein_thin")
 
 
 class SteinWarning(UserWarning):

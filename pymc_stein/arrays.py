@@ -1,15 +1,21 @@
 """The same engine for plain arrays, from Stan, JAX or anywhere else."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_stein.core.distances import mean_distance
+from pymc_stein.core.features import MOST_COLUMNS
+from pymc_stein.core.finite import finite_rows
 from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.measure.discrepancy import discrepancy
-from pymc_stein.core.measure.energy import mean_distance
-from pymc_stein.core.runtime import require_memory
-from pymc_stein.core.sample import Sample, finite_rows
+from pymc_stein.core.measure import discrepancy
+from pymc_stein.core.memory import require_memory
+from pymc_stein.core.moments import varies
+from pymc_stein.core.notices import warn_of_stuck_draws
+from pymc_stein.core.rows import evenly_spaced
+from pymc_stein.core.sample import Sample
 from pymc_stein.core.selection import select
 from pymc_stein.core.settings import (
     LengthScale,
@@ -19,14 +25,18 @@ from pymc_stein.core.settings import (
     check_kernel,
 )
 from pymc_stein.core.types import Array
-from pymc_stein.display.progress import tracker
+from pymc_stein.display.progress import showing_progress
+
+_COPIES = 3  # points and scores in float64, and the core's working set
 
 
 def thin_array(
     points: ArrayLike,
-    scores: ArrayLike,
-    draws: int | None,
+    scores: ArrayLike | None,
+    draws: int | None = None,
     *,
+    equivalent_draws: float | None = None,
+    focus: ArrayLike | None = None,
     logp: ArrayLike | None = None,
     hessian_diag: ArrayLike | None = None,
     method: Method = "anchored",
@@ -44,10 +54,15 @@ def thin_array(
     ----------
     points : array_like of shape (n, d) or (chain, draw, d)
         The draws, in time order and in unconstrained space.
-    scores : array_like, shaped like `points`
-        The gradient of the log density (with any Jacobian) at each draw.
-    draws : int or None
-        How many to keep. None keeps a tenth, within 100 to 1,000.
+    scores : array_like, shaped like `points`, or None
+        The gradient of the log density (with any Jacobian) at each draw. ``debias=False`` can do
+        without it.
+    draws : int, optional
+        How many to keep. By default a tenth, within 100 to 1,000.
+    equivalent_draws : float, optional
+        In place of `draws`, as in :func:`stein_thin`.
+    focus : array_like of shape (n, ...) or (chain, draw, ...), optional
+        The values, at each draw, of the quantities that matter most.
     logp : array_like of shape (n,) or (chain, draw), optional
         The log density, up to a constant. ``"regularized"`` needs it; ``"anchored"`` needs it
         to weigh separate modes, and otherwise only omits the entropy term.
@@ -77,15 +92,21 @@ def thin_array(
     >>> kept.shape, bool(abs(kept.mean(axis=0)).max() < 0.02)
     ((50, 3), True)
     """
-    settings = Settings(
-        draws, method, length_scale, beta, standardize, unique, entropy_weight, debias
-    )
+    kernel_options = length_scale, beta, standardize, unique, entropy_weight
+    settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, focus is not None)
+    if scores is None and debias:
+        raise ValueError(
+            "Thinning needs scores. Pass them, or match the draws as they are with debias=False."
+        )
     if method == "regularized":
         _require('method="regularized"', hessian_diag=hessian_diag)
     if entropy_weight or (method == "regularized" and entropy_weight is None):
         _require("The entropy term", logp=logp)
     sample, rows = _read(points, scores, logp, hessian_diag)
-    return rows[select(sample, settings, tracker(progressbar)).rows]
+    if focus is not None:
+        sample = replace(sample, focus=_focus_table(focus, np.shape(points)[:-1], rows))
+    with showing_progress(progressbar) as track:
+        return rows[select(sample, settings, track).rows]
 
 
 def ksd_array(
@@ -134,11 +155,14 @@ def ksd_array(
     check_entropy_weight(entropy_weight)
     if entropy_weight:
         _require("The entropy term", logp=logp)
+    _require("The KSD", scores=scores)
     sample, _ = _read(points, scores, logp, hessian_diag)
     basis = sample.points if reference is None else _matching("reference", reference, sample.points)
-    kernel = SteinKernel.fit(basis, length_scale, beta, standardize)
-    laplacian, track = hessian_diag is not None, tracker(progressbar)
-    return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
+    kernel = SteinKernel.fit(basis, length_scale, beta, standardize, keep_constant=True)
+    warn_of_stuck_draws(sample, "make the KSD large")
+    with showing_progress(progressbar) as track:
+        laplacian = hessian_diag is not None
+        return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
 
 
 def energy_distance(points: ArrayLike, reference: ArrayLike, *, standardize: bool = True) -> float:
@@ -206,12 +230,31 @@ def _matching(name: str, values: ArrayLike, like: Array | None = None) -> Array:
     return array
 
 
+def _focus_table(focus: ArrayLike, draws_shape: tuple[int, ...], rows: Array) -> Array:
+    values = np.asarray(focus)
+    count = int(np.prod(draws_shape))
+    if values.dtype.kind not in "fiub":
+        raise TypeError(f"focus must hold real numbers, got dtype {values.dtype}.")
+    if values.shape[: len(draws_shape)] != draws_shape or not values.size:
+        raise ValueError(
+            f"focus needs a value at each draw: its shape must start with {draws_shape}, got "
+            f"{values.shape}."
+        )
+    table = values.reshape(count, -1)
+    table = table[:, evenly_spaced(table.shape[1], MOST_COLUMNS)][rows]
+    if not np.isfinite(table).all():
+        raise ValueError("focus holds NaN or infinite values. It must be defined at every draw.")
+    return table[:, varies(table)].astype(float)
+
+
 def _read(
-    points: ArrayLike, scores: ArrayLike, logp: ArrayLike | None, hessian_diag: ArrayLike | None
+    points: ArrayLike,
+    scores: ArrayLike | None,
+    logp: ArrayLike | None,
+    hessian_diag: ArrayLike | None,
 ) -> tuple[Sample, Array]:
     """Check and flatten the arrays. Return the finite draws and their flat indices."""
-    _require("Thinning", scores=scores)
-    flat = _flattened("points", points, copies=3)
+    flat = _flattened("points", points, copies=_COPIES)
     shape = np.shape(points)
     arrays: dict[str, Any] = {"scores": scores, "logp": logp, "hessian_diag": hessian_diag}
     for name, values in arrays.items():

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_stein.core.measure.curves import worth
+from pymc_stein.core.measure import equivalent_draws_of_points
 from pymc_stein.core.moments import divided
+from pymc_stein.display.table import COLUMNS, SummaryTable
+from pymc_stein.joining.statistics import check_ci_prob, statistics
 from pymc_stein.traces.columns import Columns, FilterVars, VarNames, paired_columns
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics
@@ -46,7 +48,8 @@ def summary(
     -------
     pandas.DataFrame
         One row a scalar. ``mean``, ``sd``, ``lower`` and ``upper`` each have a ``_before`` and an
-        ``_after`` column, and ``shift`` is the change of the mean in units of ``sd_before``.
+        ``_after`` column, and ``shift`` is the change of the mean in units of ``sd_before``,
+        or 0 for a constant. It prints rounded, but holds every digit.
         ``attrs["equivalent_draws"]`` is how many evenly spaced draws the thinned ones are worth.
 
     Examples
@@ -59,39 +62,37 @@ def summary(
     >>> list(table.index), table.attrs["equivalent_draws"] > 200
     (['x[0]', 'x[1]'], True)
     """
-    if not 0 < ci_prob < 1:
-        raise ValueError(f"ci_prob must lie strictly between 0 and 1, got {ci_prob!r}.")
+    check_ci_prob(ci_prob)
     diagnostics = read_diagnostics(thinned)
     tables, unrecorded = [], []
     for columns in paired_columns(thinned, idata, var_names, filter_vars, coords, labeller):
         tables.append(_table(columns, ci_prob))
         if diagnostics is None or len(columns.after) != diagnostics.attrs["draws"]:
             unrecorded.append(columns)
-    table = pd.concat(tables)
+    table = SummaryTable(pd.concat(tables))
     if diagnostics is not None and not unrecorded:
         table.attrs["equivalent_draws"] = float(diagnostics.attrs["equivalent_draws"])
     else:
-        before = np.hstack([columns.before for columns in unrecorded])
-        after = np.hstack([columns.after for columns in unrecorded])
-        finite = np.isfinite(after).all(axis=0)
-        before, after = before[:, finite], after[:, finite]
-        before = before[np.isfinite(before).all(axis=1)]
-        table.attrs["equivalent_draws"] = worth(before, np.zeros(0, bool), after)
+        table.attrs["equivalent_draws"] = _equivalent_draws(unrecorded)
     return table
 
 
 def _table(columns: Columns, ci_prob: float) -> pd.DataFrame:
-    sides = {"before": pd.DataFrame(columns.before), "after": pd.DataFrame(columns.after)}
-    statistics = {
-        "mean": pd.DataFrame.mean,
-        "sd": pd.DataFrame.std,
-        "lower": lambda draws: draws.quantile((1 - ci_prob) / 2),
-        "upper": lambda draws: draws.quantile((1 + ci_prob) / 2),
-    }
-    table = {
-        f"{name}_{side}": statistic(draws).to_numpy()
-        for name, statistic in statistics.items()
-        for side, draws in sides.items()
-    }
-    table["shift"] = divided(table["mean_after"] - table["mean_before"], table["sd_before"])
-    return pd.DataFrame(table, index=columns.labels)
+    before, after = statistics(columns.before, ci_prob), statistics(columns.after, ci_prob)
+    shift = np.where(columns.varying, divided(after[0] - before[0], before[1]), 0)
+    values = [side for pair in zip(before, after, strict=True) for side in pair]
+    return pd.DataFrame(np.column_stack([*values, shift]), columns.labels, COLUMNS)
+
+
+def _equivalent_draws(variables: list[Columns]) -> float:
+    """Judge a subset that has no record, by the scalars that move and are always defined."""
+    before = np.hstack([columns.before[:, columns.varying] for columns in variables])
+    after = np.hstack([columns.after[:, columns.varying] for columns in variables])
+    before = before[~np.isnan(before).all(axis=1)]
+    defined = np.isfinite(before).all(axis=0) & np.isfinite(after).all(axis=0)
+    if not defined.any():
+        defined = np.isfinite(after).all(axis=0)
+        before = before[np.isfinite(before[:, defined]).all(axis=1)]
+    if not defined.any() or not len(before):
+        return float("nan")
+    return equivalent_draws_of_points(before[:, defined], after[:, defined])

@@ -1,7 +1,6 @@
 """How far any trace, thinned or not, is from its model's posterior."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,21 +9,26 @@ import xarray as xr
 
 from pymc_stein.alerts import warn
 from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.measure.bootstrap import wild_bootstrap
-from pymc_stein.core.measure.discrepancy import discrepancy
-from pymc_stein.core.sample import Sample, chain_slices
+from pymc_stein.core.measure import discrepancy, wild_bootstrap
+from pymc_stein.core.notices import warn_of_stuck_draws
+from pymc_stein.core.rows import chain_slices
+from pymc_stein.core.sample import Sample
 from pymc_stein.core.settings import (
     HessianSource,
     LengthScale,
     check_count,
     check_entropy_weight,
+    check_evaluation,
     check_kernel,
 )
 from pymc_stein.core.types import Track
-from pymc_stein.display.progress import tracker
-from pymc_stein.joining.evaluated import Posterior
-from pymc_stein.model.evaluation import Executor
+from pymc_stein.display.progress import showing_progress
+from pymc_stein.joining.as_sampled import Reports
+from pymc_stein.joining.evaluated import TraceWithModel
+from pymc_stein.joining.reading import WITHOUT_MODEL
+from pymc_stein.model.libraries.wrappers import given_or_context
 from pymc_stein.model.walls import find_wall
+from pymc_stein.model.workers import Executor
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.trace import Trace
 
@@ -95,11 +99,12 @@ def ksd(
     True
     """
     check_entropy_weight(entropy_weight)
-    track, fit = tracker(progressbar), _kernel_fitter(length_scale, beta, standardize)
-    _, sample, kernel = _read(
-        idata, model, reference, fit, hessian, executor, track, compile_kwargs
-    )
-    return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
+    fit = _kernel_fitter(length_scale, beta, standardize)
+    with showing_progress(progressbar) as track:
+        sample, kernel = _read(
+            idata, model, reference, fit, hessian, executor, track, compile_kwargs
+        )
+        return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
 
 
 def ksd_by_chain(
@@ -142,15 +147,16 @@ def ksd_by_chain(
     1
     """
     check_entropy_weight(entropy_weight)
-    track, fit = tracker(progressbar), _kernel_fitter(length_scale, beta, standardize)
-    trace, sample, kernel = _read(
-        idata, model, reference, fit, hessian, executor, track, compile_kwargs
-    )
-    chains = chain_slices(sample.chain)
-    values = [
-        discrepancy(kernel, sample, rows, laplacian, entropy_weight, track) for rows in chains
-    ]
-    labels = [trace.chain_label(sample.chain[rows.start]) for rows in chains]
+    fit = _kernel_fitter(length_scale, beta, standardize)
+    with showing_progress(progressbar) as track:
+        sample, kernel = _read(
+            idata, model, reference, fit, hessian, executor, track, compile_kwargs
+        )
+        chains = chain_slices(sample.chain)
+        values = [
+            discrepancy(kernel, sample, rows, laplacian, entropy_weight, track) for rows in chains
+        ]
+    labels = [sample.name_chain(sample.chain[rows.start]) for rows in chains]
     return xr.DataArray(values, {"chain": labels}, name="ksd")
 
 
@@ -197,17 +203,20 @@ def ksd_test(
     True
     """
     check_count("replicates", replicates)
-    rng, track = np.random.default_rng(random_seed), tracker(progressbar)
+    rng = np.random.default_rng(random_seed)
     fit = _kernel_fitter("median", beta=0.5, standardize=True)
-    _, sample, kernel = _read(idata, model, None, fit, "auto", executor, track, compile_kwargs)
-    return KSDTestResult(*wild_bootstrap(kernel, sample, replicates, rng, track))
+    with showing_progress(progressbar) as track:
+        sample, kernel = _read(idata, model, None, fit, "auto", executor, track, compile_kwargs)
+        return KSDTestResult(*wild_bootstrap(kernel, sample, replicates, rng, track))
 
 
 def _kernel_fitter(
     length_scale: LengthScale, beta: float, standardize: bool
 ) -> Callable[..., SteinKernel]:
     check_kernel(length_scale, beta)
-    return partial(SteinKernel.fit, length_scale=length_scale, beta=beta, standardize=standardize)
+    return lambda points: SteinKernel.fit(
+        points, length_scale, beta, standardize, keep_constant=True
+    )
 
 
 def _read(
@@ -219,18 +228,23 @@ def _read(
     executor: Executor | None,
     track: Track,
     compile_kwargs: dict[str, Any] | None,
-) -> tuple[Trace, Sample, SteinKernel]:
-    trace = Trace(idata)
+) -> tuple[Sample, SteinKernel]:
+    check_evaluation(hessian, executor)
+    if (model := given_or_context(model)) is None:
+        raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
     # Measuring draws against another model is a fair question here, so a mismatch only warns.
-    posterior = Posterior.read(trace, model, compile_kwargs, on_mismatch=warn)
-    posterior.require_gradient("The KSD", "Compare draws with energy_distance instead.")
-    sample, _ = posterior.sample(hessian, executor, track)
-    if wall := find_wall(posterior.density, sample):
+    reports = Reports(mismatch=lambda text: warn(text.removesuffix(WITHOUT_MODEL)), restored=warn)
+    joined = TraceWithModel.read(Trace(idata), model, compile_kwargs, reports)
+    joined.require_gradient("The KSD", "Compare draws with energy_distance instead.")
+    sample, _ = joined.sample(hessian, executor, track)
+    warn_of_stuck_draws(sample, "make the KSD large")
+    if wall := find_wall(joined.density, sample):
         warn(f"The KSD is large even for exact draws of this model, because {wall}.")
     points = sample.points
     if reference is not None:
-        points = Posterior.read(Trace(reference), model, compile_kwargs, on_mismatch=None).points
+        quietly = Reports(mismatch=lambda _: None, restored=lambda _: None)
+        points = TraceWithModel.read(Trace(reference), model, compile_kwargs, quietly).points
         points = points[np.isfinite(points).all(axis=1)]
         if not len(points):
             raise ValueError("reference has no finite draws. Pass a trace of the same model.")
-    return trace, sample, fit_kernel(points[:, : sample.dimension])
+    return sample, fit_kernel(points[:, : sample.dimension])

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.sample import chain_slices, evenly_spaced
+from pymc_stein.core.rows import chain_slices, evenly_spaced
 from pymc_stein.core.settings import check_count
 from pymc_stein.core.types import Array
-from pymc_stein.traces.columns import FilterVars, VarNames, paired_columns
+from pymc_stein.display import panels
+from pymc_stein.joining.statistics import check_ci_prob, errors
+from pymc_stein.traces.columns import FilterVars, VarNames, focus_columns, paired_columns
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics
 from pymc_stein.traces.trace import Trace
@@ -19,8 +22,78 @@ from pymc_stein.traces.trace import Trace
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ALL, _KEPT = "0.72", "C0"
-_MOST_BACKGROUND_POINTS = 5000
+_MOST_BACKGROUND_POINTS = 5000  # more only darken the cloud
+_NAIVE_SUBSETS, _MOST_NAIVE_DOTS = 10, 5000  # one subset of a few scalars could be lucky
+
+
+def plot_error(
+    thinned: Container,
+    idata: Container,
+    var_names: VarNames = None,
+    *,
+    filter_vars: FilterVars = None,
+    coords: Mapping[str, Any] | None = None,
+    ci_prob: float = 0.9,
+    labeller: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot what thinning lost: the error of every mean, sd and interval end.
+
+    Each dot is one scalar's difference from its value on all draws, in units of its posterior sd.
+    The grey dots are the same for evenly spaced subsets of the same size. The worst scalars are
+    named, and the root mean square of each band is on the right.
+
+    Parameters
+    ----------
+    thinned, idata, var_names, filter_vars, coords, ci_prob, labeller
+        As in :func:`summary`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_stein
+    >>> with pm.Model() as model:
+    ...     x = pm.Normal("x", shape=5)
+    >>> draws = pm.sample_prior_predictive(1000, model, random_seed=1).prior["x"]
+    >>> pymc_stein.plot_error(pm.stein_thin(draws, model), draws).get_title(loc="left")
+    '100 draws against all 1,000, for 5 scalars'
+    """
+    check_ci_prob(ci_prob)
+    labels, tables = [], []
+    for columns in paired_columns(thinned, idata, var_names, filter_vars, coords, labeller):
+        labels += columns.labels
+        tables.append(errors(columns, ci_prob, _NAIVE_SUBSETS))
+    table = np.concatenate(tables, axis=-1)
+    table[~np.isfinite(table)] = np.nan
+    if not (shown := np.flatnonzero(~np.isnan(table[0]).all(axis=0))).size:
+        raise ValueError("These scalars are all constant or NaN. Choose others with var_names.")
+    labels, kept = [labels[j] for j in shown], table[0][:, shown]
+    naive = table[1 : 1 + max(_MOST_NAIVE_DOTS // len(shown), 1), :, shown]
+
+    ax = ax or panels.subplots(figsize=(8, 4.6))[0, 0]
+    ends = (f"{100 * (1 + sign * ci_prob) / 2:g}% end" for sign in (-1, 1))
+    for row, own in enumerate(kept):
+        names = ("kept", "evenly spaced") if row == 0 else (None, None)
+        heights = panels.draw_error_strip(ax, row - 0.18, own, panels.KEPT, names[0])
+        panels.draw_error_strip(ax, row + 0.18, naive[:, row].ravel(), panels.NAIVE, names[1])
+        panels.name_extremes(ax, own, heights, labels)
+    reach = 1.15 * max(np.nanmax(np.abs(naive), initial=0.01), 1.3 * np.nanmax(np.abs(kept)))
+    ax.axvline(0, color="0.2", lw=0.6, zorder=0)
+    ax.set_yticks(range(len(kept)), ["mean", "sd", *ends])
+    ax.set(xlim=(-reach, reach), ylim=(len(kept) - 0.5, -0.5), xlabel="error, in posterior sd")
+    ax.text(1.01, 1, "RMS", va="bottom", transform=ax.transAxes)
+    sizes = f"{len(columns.after):,} draws against all {len(columns.before):,}"
+    ax.set_title(f"{sizes}, for {len(labels):,} scalar{'s' * (len(labels) > 1)}", loc="left")
+    legend = ax.legend(loc="upper right", bbox_to_anchor=(1, -0.06), frameon=False, ncols=2)
+    for handle in legend.legend_handles:
+        handle.set(sizes=[28], alpha=1)  # type: ignore[union-attr]
+    ax.grid(False)
+    return ax
 
 
 def plot_ksd(thinned: Container, *, ax: Axes | None = None) -> Axes:
@@ -48,14 +121,18 @@ def plot_ksd(thinned: Container, *, ax: Axes | None = None) -> Axes:
     """
     diagnostics = read_diagnostics(thinned)
     if diagnostics is None:
-        raise ValueError("There is no stein_diagnostics group. Pass a result of stein_thin.")
+        raise ValueError(
+            "There is no stein_diagnostics group. Pass a result of stein_thin that is not plain."
+        )
     if diagnostics["ksd"].isnull().all():
-        raise ValueError("The model has no gradient, and so no KSD. Use plot_selection instead.")
+        raise ValueError("Without a model's gradient there is no KSD. Use plot_error instead.")
     if diagnostics.attrs.get("fallback", "none") != "none":
         warn(f"The KSD does not measure quality here, because {diagnostics.attrs['fallback']}.")
-    ax = ax or _subplots(figsize=(6, 4))[0, 0]
-    ax.loglog(diagnostics["step"], diagnostics["ksd_naive"], color="0.5", label="evenly spaced")
-    ax.loglog(diagnostics["step"], diagnostics["ksd"], color=_KEPT, label=diagnostics.method)
+    ax = ax or panels.subplots(figsize=(6, 4))[0, 0]
+    ax.loglog(
+        diagnostics["step"], diagnostics["ksd_naive"], color=panels.NAIVE, label="evenly spaced"
+    )
+    ax.loglog(diagnostics["step"], diagnostics["ksd"], color=panels.KEPT, label=diagnostics.method)
     ax.set(xlabel="draws kept", ylabel="kernel Stein discrepancy")
     ax.legend()
     return ax
@@ -79,7 +156,7 @@ def plot_selection(
         As in :func:`summary`.
     max_parameters : int, default 6
         The most scalars to show. If there are more, the title says so, and each variable
-        contributes its first ones in turn.
+        contributes its first ones in turn. The result's focus comes first.
 
     Returns
     -------
@@ -96,27 +173,35 @@ def plot_selection(
     (2, 2)
     """
     check_count("max_parameters", max_parameters)
-    scalars, total = [], 0
-    for columns in paired_columns(thinned, idata, var_names, filter_vars, coords, labeller):
-        total += len(columns.labels)
-        for j, label in enumerate(columns.labels[:max_parameters]):
-            scalars.append((j, label, columns.before[:, j].copy(), columns.after[:, j]))
-    shown = np.sort(np.argsort([scalar[0] for scalar in scalars], kind="stable")[:max_parameters])
-    _, labels, before, after = zip(*(scalars[i] for i in shown), strict=True)
+    focus = list(focus_columns(thinned, idata, coords, labeller))
+    in_focus = {label for columns in focus for label in columns.labels}
+    chosen = paired_columns(thinned, idata, var_names, filter_vars, coords, labeller)
+    scalars, everything = {}, set()
+    for columns in chain(focus if var_names is None else [], chosen):
+        everything.update(columns.labels)
+        # Constants, such as the diagonal of a correlation matrix, show least and so come last.
+        for turn, j in enumerate(np.argsort(~columns.varying, kind="stable")[:max_parameters]):
+            label = columns.labels[j]
+            rank = not columns.varying[j], label not in in_focus, turn
+            scalars[label] = rank, columns.before[:, j].copy(), columns.after[:, j]
+    shown = sorted(scalars, key=lambda label: scalars[label][0])[:max_parameters]
+    labels = sorted((label for label in scalars if label in shown), key=lambda x: x not in in_focus)
+    _, before, after = zip(*(scalars[label] for label in labels), strict=True)
+    total = len(everything)
 
     count = len(labels)
     side = max(4.5, 1.9 * count)
-    axes = _subplots(count, count, figsize=(side, side * 0.9), sharex="col")
+    axes = panels.subplots(count, count, figsize=(side, side * 0.9), sharex="col")
     background = evenly_spaced(len(before[0]), _MOST_BACKGROUND_POINTS)
     for (row, column), ax in np.ndenumerate(axes):
         if column > row:
             ax.set_visible(False)
         elif column == row:
-            _plot_marginal(ax, before[row], after[row])
+            panels.draw_marginal(ax, before[row], after[row])
         else:
             x, y = before[column][background], before[row][background]
-            ax.scatter(x, y, s=4, color=_ALL, linewidths=0, rasterized=True)
-            ax.scatter(after[column], after[row], s=9, color=_KEPT, linewidths=0)
+            ax.scatter(x, y, s=4, color=panels.ALL, linewidths=0, rasterized=True)
+            ax.scatter(after[column], after[row], s=9, color=panels.KEPT, linewidths=0)
             ax.set(ylabel=labels[row] if column == 0 else None)
             ax.tick_params(labelleft=column == 0)
         ax.set(xlabel=labels[column] if row == count - 1 else None)
@@ -126,22 +211,6 @@ def plot_selection(
     if total > count:
         figure.suptitle(f"{count} of {total} parameters: choose with var_names and coords")
     return axes
-
-
-def _plot_marginal(ax: Axes, before: Array, after: Array) -> None:
-    before = before[np.isfinite(before)]
-    low, high = min(before.min(), after.min()), max(before.max(), after.max())
-    if high - low < 60 and (before == before.round()).all():
-        edges = np.arange(low - 0.5, high + 1)
-    else:
-        # Bins sized for the kept draws, which burn-in does not stretch.
-        width = np.diff(np.histogram_bin_edges(after, "auto")[:2])[0]
-        edges = np.histogram_bin_edges(
-            before, int(np.clip((high - low) / width, 10, 200)), (low, high)
-        )
-    ax.hist(before, edges.tolist(), density=True, color=_ALL, label="all draws")
-    ax.hist(after, edges.tolist(), density=True, color=_KEPT, histtype="step", lw=1.5, label="kept")
-    ax.set_yticks([])
 
 
 def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None) -> Axes:
@@ -173,7 +242,9 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
     """
     kept = Trace(thinned)
     if "source_draw" not in kept.posterior.dataset.coords:
-        raise ValueError("The posterior has no source_draw. Pass a result of stein_thin.")
+        raise ValueError(
+            "The posterior has no source_draw. Pass a result of stein_thin that is not plain."
+        )
     chosen = kept.sources(np.arange(len(kept)))
     trace = Trace(idata, include_warmup="source_warmup" in chosen)
     is_chosen = trace.is_among(chosen)
@@ -181,7 +252,7 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
         raise ValueError("Some chosen draws are not in idata. Pass the trace that was thinned.")
 
     chains = chain_slices(trace.chain)
-    ax = ax or _subplots(figsize=(8, min(1.3 + 0.45 * len(chains), 12)))[0, 0]
+    ax = ax or panels.subplots(figsize=(8, min(1.3 + 0.45 * len(chains), 12)))[0, 0]
     names = []
     for height, rows in enumerate(chains):
         time = np.asarray(trace.labels[rows].get_level_values(1))
@@ -189,18 +260,10 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
         if (warmup := trace.warmup[rows]).any():
             time[warmup] -= time[warmup].max() + 1
         ax.fill_between(time[[0, -1]], height - 0.35, height + 0.35, color="0.88", lw=0)
-        ax.vlines(time[is_chosen[rows]], height - 0.35, height + 0.35, color=_KEPT, lw=1)
+        ax.vlines(time[is_chosen[rows]], height - 0.35, height + 0.35, color=panels.KEPT, lw=1)
         names.append(f"{trace.chain_label(trace.chain[rows.start])} ({is_chosen[rows].sum()} kept)")
     ax.set_yticks(range(len(chains)), names)
     ax.set(ylabel="chain", ylim=(len(chains) - 0.5, -0.5))
     ax.set_xlabel("draw (warm-up left of 0)" if trace.include_warmup else "draw")
     ax.grid(False)
     return ax
-
-
-def _subplots(*shape: int, **options: Any) -> Array:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError('Plots need matplotlib: pip install "pymc-stein[plot]".') from error
-    return plt.subplots(*shape, squeeze=False, layout="constrained", **options)[1]

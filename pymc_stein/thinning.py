@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-import logging
 from typing import TYPE_CHECKING, Any
 
-from pymc_stein.core.settings import HessianSource, LengthScale, Method, Settings
+from pymc_stein.alerts import log
+from pymc_stein.core.settings import (
+    HessianSource,
+    LengthScale,
+    Method,
+    Settings,
+    check_evaluation,
+)
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     import pymc as pm
+    import xarray as xr
 
-    from pymc_stein.model.evaluation import Executor
+    from pymc_stein.model.workers import Executor
     from pymc_stein.traces.containers import Container
-
-_log = logging.getLogger("pymc.stein_thin")
 
 
 def stein_thin(
@@ -21,6 +28,9 @@ def stein_thin(
     model: pm.Model | None = None,
     *,
     draws: int | None = None,
+    equivalent_draws: float | None = None,
+    focus: str | Sequence[str | xr.DataArray] | xr.DataArray | xr.Dataset | None = None,
+    plain: bool = False,
     method: Method = "anchored",
     debias: bool = True,
     include_warmup: bool = False,
@@ -44,18 +54,29 @@ def stein_thin(
     ----------
     idata : InferenceData, DataTree or Dataset
         The trace, with every free variable of `model` in its posterior. It is not changed.
-    model : pymc.Model or bambi.Model, optional
-        The model as it was sampled. By default, the one of the enclosing ``with`` block.
+    model : pymc.Model, optional
+        The model that was sampled, or an object that holds it, as Bambi's and pymc-marketing's
+        do. By default, the one of the enclosing ``with`` block. It is not changed: after
+        ``pm.set_data``, the data stored in the trace are used. ``debias=False`` needs no model.
     draws : int, optional
         How many draws to keep. By default a tenth, within 100 to 1,000, and at most as many as
         are distinct.
+    equivalent_draws : float, optional
+        In place of `draws`: keep about the fewest that are worth this many evenly spaced ones,
+        for the focus if there is one.
+    focus : str, list of str, DataArray or Dataset, optional
+        The quantities that matter most: names from the posterior or from another group with its
+        draws (``"group/name"`` picks the group), or values computed over chain and draw.
+    plain : bool, default False
+        Return only what the input had: no ``source_*`` coordinates and no diagnostics group.
     method : {"anchored", "regularized", "stein"}, default "anchored"
         ``"stein"`` is Stein thinning [1]_ and ``"regularized"`` its regularized form [2]_.
         ``"anchored"`` adds a term that ties the subset to the whole sample. The first two can be
         worse than keeping every k-th draw.
     debias : bool, default True
         Whether the anchored method uses the gradient to correct burn-in, bias and the weights
-        of separate modes. If False, it matches the draws as they are.
+        of separate modes. If False, it matches the draws as they are. A model that fits the trace
+        then still guides the choice and gives the KSD; without one, nothing is compiled for it.
     include_warmup : bool, default False
         Offer the saved warm-up draws as candidates too; ``source_warmup`` marks those chosen.
     length_scale : float or "median", default "median"
@@ -64,20 +85,24 @@ def stein_thin(
     beta : float, default 0.5
         The exponent of the inverse multiquadric kernel, between 0 and 1.
     standardize : bool, default True
-        Divide each unconstrained coordinate by its sd, so that units do not matter.
+        Divide each unconstrained coordinate by its sd, so that units do not matter. The anchored
+        method also removes correlations.
     unique : bool, default True
         Choose no point twice. The published algorithms have ``standardize=False, unique=False``.
     entropy_weight : float, optional
         The weight of the entropy regulariser; ``1 / draws`` by default.
     hessian : {"auto", "exact", "finite-difference"}, default "auto"
-        Where second derivatives come from. ``"auto"`` uses PyTensor's unless they are missing
-        or disagree with finite differences.
+        Where second derivatives come from. Unless this is ``"exact"``, the anchored method takes
+        a bounded number of finite differences. For the other methods ``"auto"`` uses PyTensor's,
+        unless they are missing or disagree with finite differences.
     check_model : bool, default True
-        Refuse a model whose data or log density differ from those recorded in the trace.
+        Compare the model with the data and log density recorded in the trace; go back to the
+        recorded data, or refuse. If False, the draws are corrected toward the model as it is now.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        Spreads the gradient evaluations over its workers. The result is the same.
+        Spreads the gradient evaluations over its processes; threads gain nothing. The result is
+        the same.
     progressbar : bool, default True
-        Show a bar for any stage that takes over a second.
+        Show any stage that takes over a second.
     compile_kwargs : dict, optional
         Passed to ``pytensor.function``, for example ``{"mode": "NUMBA"}``.
 
@@ -86,12 +111,12 @@ def stein_thin(
     InferenceData or DataTree
         A new object of the type of `idata`, with one chain. The coordinates ``source_chain``
         and ``source_draw`` hold the original labels, and the group ``stein_diagnostics`` the
-        kernel Stein discrepancy and the settings.
+        kernel Stein discrepancy, the input's convergence and the settings.
 
     Warns
     -----
     SteinWarning
-        If the draws were corrected much, cannot be corrected, or cannot support `draws` points.
+        If the draws were corrected much, cannot be corrected, or cannot support the size asked.
 
     References
     ----------
@@ -107,40 +132,43 @@ def stein_thin(
     ...     y = pm.Normal("y", mu, observed=[0.3, 1.1, 0.8])
     ...     idata = pm.sample(500, chains=2, random_seed=1, progressbar=False)
     ...     thinned = pm.stein_thin(idata, draws=50)
+    ...     sized = pm.stein_thin(idata, focus="mu", equivalent_draws=400)
     >>> thinned.posterior["mu"].shape
     (1, 50)
+    >>> sized.posterior.sizes["draw"] < 100
+    True
     """
     # Imported here: numba and ArviZ would add a quarter or more to the time of importing PyMC.
     from pymc_stein.core.selection import select
-    from pymc_stein.display.progress import tracker
-    from pymc_stein.joining.evaluated import Posterior
-    from pymc_stein.joining.record import record_selection
+    from pymc_stein.display.progress import showing_progress
+    from pymc_stein.joining.focus import Focus
+    from pymc_stein.joining.record import log_selection, record_selection
+    from pymc_stein.joining.sources import read_sample
+    from pymc_stein.model.libraries.bambi import needs_plain_result
     from pymc_stein.traces.containers import write_groups
     from pymc_stein.traces.result import DIAGNOSTICS, subset_groups
     from pymc_stein.traces.trace import Trace
 
-    settings = Settings(
-        draws, method, length_scale, beta, standardize, unique, entropy_weight, debias
-    )
-    trace, track = Trace(idata, include_warmup), tracker(progressbar)
+    kernel_options = length_scale, beta, standardize, unique, entropy_weight
+    settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, focus is not None)
+    check_evaluation(hessian, executor)
+    trace = Trace(idata, include_warmup)
     settings.size(len(trace), len(trace))
-    on_mismatch = _refuse if check_model else None
-    posterior = Posterior.read(trace, model, compile_kwargs, on_mismatch)
-    if method != "anchored":
-        posterior.require_continuous(f"method={method!r}", "Use the default method.")
-        posterior.require_gradient(f"method={method!r}", "Use the default method.")
+    priority = None if focus is None else Focus.read(trace, focus)
 
-    sample, rows = posterior.sample(hessian, executor, track)
-    selection = select(sample, settings, track)
-    diagnostics = record_selection(trace, sample, settings, selection, track)
-    groups = subset_groups(trace, rows[selection.rows])
-    _log.info(
-        "Kept %(draws)d of %(input_draws)d draws, worth about %(equivalent_draws).0f evenly "
-        "spaced ones. R-hat and ESS mean nothing on the thinned draws.",
-        diagnostics.attrs,
-    )
-    return write_groups({**groups, DIAGNOSTICS: diagnostics}, like=idata)
-
-
-def _refuse(message: str) -> None:
-    raise ValueError(f"{message} To go on regardless, pass check_model=False.")
+    with showing_progress(progressbar) as track:
+        sample, rows, convergence = read_sample(
+            trace, model, settings, check_model, hessian, executor, compile_kwargs, track
+        )
+        if priority is not None:
+            sample = priority.added_to(sample, rows)
+        selection = select(sample, settings, track)
+        groups = subset_groups(trace, rows[selection.rows], plain)
+        if not plain:
+            groups[DIAGNOSTICS] = record_selection(
+                trace, sample, settings, selection, convergence, priority, track
+            )
+        log_selection(trace, settings, selection, convergence)
+    if not plain and needs_plain_result(model):
+        log.warning("Bambi's predict fails on this result's source coordinates: pass plain=True.")
+    return write_groups(groups, like=idata)

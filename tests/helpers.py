@@ -1,9 +1,12 @@
 """References written without the package, and small conveniences."""
 
+import functools
 import importlib
 import os
+import re
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -14,7 +17,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_stein import SteinWarning
 from pymc_stein.core.runtime import untracked
-from pymc_stein.joining.evaluated import Posterior
+from pymc_stein.joining.evaluated import TraceWithModel
 from pymc_stein.traces.containers import read_groups, write_groups
 from pymc_stein.traces.trace import Trace
 
@@ -70,8 +73,8 @@ def origins(thinned):
 
 def evaluated(idata, model, hessian="auto"):
     """Return the sample that the core would see."""
-    posterior = Posterior.read(Trace(idata), model, None, None)
-    return posterior.sample(hessian, None, untracked)[0]
+    joined = TraceWithModel.read(Trace(idata), model, None, None)
+    return joined.sample(hessian, None, untracked)[0]
 
 
 def stein_matrix(x, s, length_scale, beta=0.5):
@@ -146,3 +149,46 @@ def autoregressive(rng, shape, correlation):
     for t in range(1, shape[1]):
         chains[:, t] = correlation * chains[:, t - 1] + np.sqrt(1 - correlation**2) * chains[:, t]
     return chains
+
+
+def code_blocks(page, heading=None):
+    """Return the Python blocks of a Markdown page, or of one of its sections."""
+    text = (Path(__file__).parents[1] / page).read_text()
+    if heading is not None:
+        text = text.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+
+
+@contextmanager
+def seeded(owner, name, **fixed):
+    """Make a sampling call repeatable and quiet inside code that is run as written."""
+    original = getattr(owner, name)
+
+    @functools.wraps(original)
+    def call(*args, **options):
+        return original(*args, **options | {"random_seed": 1, "progressbar": False} | fixed)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(owner, name, call)
+        yield
+
+
+def scalar_errors(kept, reference):
+    """The mean squared errors of the columns' means, sds and distribution functions."""
+    levels = np.arange(1, 40) / 40
+    mean = (kept.mean(axis=0) - reference.mean(axis=0)) / reference.std(axis=0)
+    sd = kept.std(axis=0) / reference.std(axis=0) - 1
+    cdf = (kept[:, None] <= np.quantile(reference, levels, axis=0)).mean(axis=0) - levels[:, None]
+    return np.array([np.mean(error**2) for error in (mean, sd, cdf)])
+
+
+def naive_errors(values, size, reference):
+    """The same, averaged over 20 evenly spaced subsets."""
+    subsets = [((np.arange(size) + k / 20) * len(values) / size).astype(int) for k in range(20)]
+    return np.mean([scalar_errors(values[rows], reference) for rows in subsets], axis=0)
+
+
+def flat(trace, name):
+    """A posterior variable's draws, one a row."""
+    values = group(trace)[name].values
+    return values.reshape(values.shape[0] * values.shape[1], -1)

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from pymc_stein import SteinWarning, ksd, ksd_array, ksd_by_chain, ksd_test, summary
-from tests.helpers import autoregressive, dataset, error_ratio, group
+from tests.helpers import autoregressive, caught, dataset, error_ratio, group
 
 
 def test_ksd_equals_the_array_form_with_closed_form_derivatives(rng):
@@ -108,3 +108,24 @@ def test_equivalent_draws_agree_with_an_independent_reference(rng, normal):
     naive = [posterior.isel(draw=slice(start, None, 40)) for start in range(10)]
     worths = [summary(subset, posterior).attrs["equivalent_draws"] for subset in naive]
     assert np.median(worths) == pytest.approx(100, rel=0.3)
+
+
+@pytest.mark.parametrize("moving", [[1, 1, 0], [0, 0, 0]])
+@pytest.mark.parametrize("where", [0, 50])
+def test_a_stuck_sampler_gets_poor_marks(rng, normal, moving, where):
+    good = rng.normal(size=(1000, 3))
+    stuck = np.where(moving, good, where)
+    with caught() as messages:
+        values = ksd(dataset(x=stuck), normal), ksd_array(stuck, -stuck)
+        assert ksd_test(dataset(x=stuck), normal, random_seed=0).p_value < 0.01
+    assert values[0] == pytest.approx(values[1])
+    assert values[0] > 3 * ksd_array(good, -good)
+    assert sum("never move and make the KSD large" in text for text in messages) == 3
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_constants_do_not_shift(rng, dtype):
+    x = rng.uniform(1, 2, 400).astype(dtype)
+    posterior = dataset(x=x, exact=np.full(400, 0.1, dtype), rounded=x * dtype(0.1) / x)
+    table = summary(posterior.isel(draw=slice(7)), posterior)
+    assert (table["shift"] == 0).to_dict() == {"x": False, "exact": True, "rounded": True}

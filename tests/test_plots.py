@@ -5,7 +5,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_stein import plot_ksd, plot_origin, plot_selection
+from pymc_stein import plot_error, plot_ksd, plot_origin, plot_selection
 from tests.helpers import caught, dataset, group, origins
 
 
@@ -68,3 +68,38 @@ def test_without_matplotlib_the_error_names_the_extra(thinned, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pymc-stein\[plot\]"):
         plot_ksd(thinned)
+
+
+def test_the_focus_comes_first(idata, schools):
+    thinned = pm.stein_thin(idata, schools, draws=30, focus=["tau", "y"])
+    axes = plot_selection(thinned, idata, coords={"school": ["C"]}, max_parameters=3)
+    assert [ax.get_xlabel() for ax in axes[-1]][:2] == ["tau", "y[C]"]
+
+
+def test_constants_and_nan_can_be_plotted(rng):
+    x = rng.normal(size=400)
+    variables = {"one": (x + 3) * 0.1 / (x + 3), "some": np.where(x > 0, x, np.nan), "x": x}
+    posterior = dataset(**variables, none=x * np.nan, wild=np.where(x > 2, np.inf, x))
+    subset = posterior.isel(draw=slice(10))
+    axes = plot_selection(subset, posterior)
+    assert axes.shape == (5, 5)
+    axes[0, 0].figure.canvas.draw()
+    assert "for 3 scalars" in plot_error(subset, posterior).get_title(loc="left")
+    with pytest.raises(ValueError, match="all constant or NaN"):
+        plot_error(subset, posterior, ["one", "none"])
+
+
+@pytest.mark.parametrize("count", [5, 5000])
+def test_plot_error_shows_each_error_and_names_the_worst(rng, count):
+    x = rng.normal(size=(400, count))
+    kept = x[::10].copy()
+    kept[:, 3] += 2
+    ax = plot_error(dataset(1, x=kept), dataset(x=x))
+    sd = x.std(axis=0, ddof=1)
+    means, naive_means, sds, _, lower, *_ = (dots.get_offsets()[:, 0] for dots in ax.collections)
+    np.testing.assert_allclose(means, (kept.mean(axis=0) - x.mean(axis=0)) / sd)
+    np.testing.assert_allclose(sds, kept.std(axis=0, ddof=1) / sd - 1)
+    np.testing.assert_allclose(lower, (np.quantile(kept, 0.05, 0) - np.quantile(x, 0.05, 0)) / sd)
+    assert naive_means.std() == pytest.approx(np.sqrt(1 / 40 - 1 / 400), rel=0.25)
+    assert [text.get_text() for text in ax.texts].count("x[3]") >= 3
+    ax.figure.canvas.draw()

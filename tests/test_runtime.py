@@ -1,11 +1,13 @@
 """Threads, forks, interrupts, compilation and import."""
 
 import gc
+import shutil
 import subprocess
 import sys
 import textwrap
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pymc as pm
 import pytensor
@@ -99,6 +101,37 @@ def test_an_interrupt_between_steps_leaves_everything_usable(rng, monkeypatch):
             pymc_stein.thin_array(x, -x, 20)
         assert {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"} == {2}
     assert (pymc_stein.thin_array(x, -x, 20) == expected).all()
+
+
+def test_a_long_compile_is_announced(rng, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    for shown in (True, False):
+        pm.stein_thin(dataset(x=rng.normal(size=(400, 3))), normal_model(3), progressbar=shown)
+        assert ("Compiling the model's derivatives" in capsys.readouterr().err) == shown
+
+
+def test_a_read_only_install_works_and_announces_its_compiling(tmp_path):
+    # Root ignores permissions, so a file stands wherever a cache folder could be made.
+    package = tmp_path / "pymc_stein"
+    skip = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(pymc_stein.__file__).parent, package, ignore=skip)
+    for path in [
+        tmp_path / "home",
+        *(p.with_name("__pycache__") for p in package.rglob("__init__.py")),
+    ]:
+        path.touch()
+    output = run(f"""
+        import os, sys
+        import numpy as np, pymc
+        os.environ.pop("XDG_CACHE_HOME", None)
+        os.environ["HOME"], sys.stderr = {str(tmp_path / "home")!r}, sys.stdout
+        sys.path.insert(0, {str(tmp_path)!r})
+        import pymc_stein
+        x = np.random.default_rng(0).normal(size=(500, 2))
+        print(len(pymc_stein.thin_array(x, -x, 20)), pymc_stein.__file__)
+    """)
+    assert output.count("Compiling") == 1
+    assert output[-2:] == ["20", str(package / "__init__.py")]
 
 
 def test_public_names():

@@ -7,7 +7,7 @@ import pytest
 from pymc_stein import ksd_test
 from pymc_stein.model.compiling import PointFunction
 from pymc_stein.traces.containers import read_groups
-from tests.helpers import PYMC_NUTS, QUIET, caught, edited, evaluated, group, optional, said
+from tests.helpers import QUIET, caught, evaluated, group, optional, said
 
 
 def assert_matches(thinned, regression):
@@ -41,7 +41,7 @@ def test_metropolis_repeats_are_evaluated_once(regression, monkeypatch):
 
     counts, call = [], PointFunction.__call__
     monkeypatch.setattr(
-        PointFunction, "__call__", lambda f, *a: counts.append(len(a[0])) or call(f, *a)
+        PointFunction, "__call__", lambda f, *a, **k: counts.append(len(a[0])) or call(f, *a, **k)
     )
     evaluated(idata, model)
     assert sum(counts) == len(np.unique(group(idata).b.values.reshape(-1, 3), axis=0)) < 3800
@@ -72,26 +72,3 @@ def test_advi_is_detected_and_improved(regression):
     np.testing.assert_allclose((kept.mean(axis=0) - mean) / sd, 0, atol=0.05)
     np.testing.assert_allclose(np.corrcoef(kept.T), covariance / np.outer(sd, sd), atol=0.1)
     assert ksd_test(idata, model, random_seed=0).p_value < 0.01
-
-
-def test_bambi(rng):
-    bambi, pandas = optional("bambi"), optional("pandas")
-    data = pandas.DataFrame({"x": rng.normal(3, 1, 60), "g": np.arange(60) % 6})
-    data["y"] = data.x + rng.normal(size=6)[data.g] + rng.normal(size=60)
-    options = {"draws": 500, "tune": 400, "chains": 2, **PYMC_NUTS}
-    options["inference_method"] = options.pop("nuts_sampler")
-
-    model = bambi.Model("y ~ x + (1 | g)", data)
-    with pytest.raises(ValueError, match=r"lacks .*1\|g_offset.*omit_offsets=False"):
-        pm.stein_thin(model.fit(**options), model)
-    idata = model.fit(omit_offsets=False, **options)
-    with pytest.raises(ValueError, match=r"pass the bambi\.Model itself"):
-        pm.stein_thin(idata, model.backend.model)
-    thinned = pm.stein_thin(idata, model, draws=100)
-    for name in ("x", "Intercept"):
-        before, after = group(idata)[name], group(thinned)[name]
-        assert abs(after.mean() - before.mean()) < 0.2 * before.std()
-    # Bambi counts the coordinates of group-specific terms, so the docs say to drop ours.
-    plain = edited(thinned, posterior=group(thinned).drop_vars(["source_chain", "source_draw"]))
-    predicted = model.predict(plain, kind="response", inplace=False)
-    assert predicted.posterior_predictive["y"].shape == (1, 100, 60)

@@ -1,1 +1,1 @@
-"""Arrays in, indices out. Nothing here knows of PyMC, ArviZ or xarray."""
+"""Arrays in, indices out. Start at `selection`. Nothing here knows of PyMC, ArviZ or xarray."""

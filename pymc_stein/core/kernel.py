@@ -3,6 +3,8 @@ r"""The Langevin Stein kernel of the inverse multiquadric (IMQ) kernel.
 With q = 1 + |x - y|^2, scores s at x and t at y, and lengths in units of the length scale,
 
     k(x, y) = q^-b [s.t + (2b / q) (d + (s - t).(x - y) - 2 (b + 1) |x - y|^2 / q)].
+
+See Gorham and Mackey (2017), Measuring sample quality with kernels.
 """
 
 from dataclasses import dataclass
@@ -12,14 +14,14 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from pymc_stein.core.moments import divided, uniform, weighted_moments
+from pymc_stein.core.rows import ROUGH_DRAWS, evenly_spaced
 from pymc_stein.core.runtime import jit, jit_inline
-from pymc_stein.core.sample import evenly_spaced
 from pymc_stein.core.settings import LengthScale
 from pymc_stein.core.simd import inverse_power
 from pymc_stein.core.types import Array
 
-_MEDIAN_DRAWS = 1000
-_WEIGHTED_MEDIAN_DRAWS = 240
+_MEDIAN_DRAWS = 1000  # as in the stein-thinning package
+_CENTER_DRAWS = 31  # the centre only keeps rounding errors small
 
 
 @dataclass(frozen=True)
@@ -39,17 +41,22 @@ class SteinKernel:
         beta: float,
         standardize: bool,
         weights: Array | None = None,
+        keep_constant: bool = False,
     ) -> "SteinKernel":
-        """Take the scales, and the length scale if it is "median", from the draws."""
+        """Take the scales, and the length scale if it is "median", from the draws.
+
+        With `keep_constant`, a coordinate that never moves gets scale 1, and so counts.
+        """
         if standardize:
             center, scale = weighted_moments(
                 points, uniform(len(points)) if weights is None else weights
             )
+            scale[scale == 0] = keep_constant
         else:
-            center = np.median(points[evenly_spaced(len(points), 31)], axis=0)
+            center = np.median(points[evenly_spaced(len(points), _CENTER_DRAWS)], axis=0)
             scale = np.ones(points.shape[1])
         if length_scale == "median":
-            size = _MEDIAN_DRAWS if weights is None else _WEIGHTED_MEDIAN_DRAWS
+            size = _MEDIAN_DRAWS if weights is None else ROUGH_DRAWS
             rows = evenly_spaced(len(points), size)
             length_scale = _median_distance(
                 divided(points[rows] - center, scale), None if weights is None else weights[rows]
@@ -69,15 +76,12 @@ class SteinKernel:
         """Express draws in units of the length scale, which multiplies the kernel by its square."""
         return divided(points - self.center, self.unit), scores * self.unit
 
-    def rescaled_diagonal(self, scores: Array) -> Array:
-        """Return k(x, x) in units of the length scale."""
-        norms = np.einsum("ij,ij,j->i", scores, scores, self.unit**2)
-        return 2 * self.beta * self.dimension + norms
-
     def matrix(self, points: Array, scores: Array, others: Array, other_scores: Array) -> Array:
         """Evaluate the kernel between two sets of draws."""
         columns = (np.ascontiguousarray(part.T) for part in self.rescale(others, other_scores))
-        values = _matrix(*self.rescale(points, scores), *columns, self.dimension, self.beta)
+        rows = map(np.ascontiguousarray, self.rescale(points, scores))
+        values, sums = np.empty((len(points), len(others))), np.empty((3, len(others)))
+        _fill_matrix(*rows, *columns, self.dimension, self.beta, *sums, values)
         values /= self.length_scale**2
         return values
 
@@ -103,24 +107,33 @@ def stein_value(squared: Any, cross: Any, inner: Any, dimension: Any, beta: Any)
 
 
 @jit
-def _matrix(x: Array, s: Array, y: Array, t: Array, dimension: int, beta: float) -> Array:
+def _fill_matrix(
+    x: Array,
+    s: Array,
+    y: Array,
+    t: Array,
+    dimension: int,
+    beta: float,
+    squared: Array,
+    cross: Array,
+    inner: Array,
+    values: Array,
+) -> None:
     """Take `y` and `t` coordinate-major, so that the inner loops vectorise over draws."""
     count = y.shape[1]
-    values = np.empty((len(x), count))
-    squared, cross, inner = np.empty(count), np.empty(count), np.empty(count)
     for i in range(len(x)):
-        squared[:], cross[:], inner[:] = 0, 0, 0
+        for k in range(count):
+            squared[k] = cross[k] = inner[k] = 0.0
         for j in range(len(y)):
-            x_ij, s_ij, y_j, t_j = x[i, j], s[i, j], y[j], t[j]
+            x_ij, s_ij = x[i, j], s[i, j]
             for k in range(count):
-                gap = x_ij - y_j[k]
+                gap = x_ij - y[j, k]
                 squared[k] += gap * gap
-                cross[k] += gap * (s_ij - t_j[k])
-                inner[k] += s_ij * t_j[k]
+                cross[k] += gap * (s_ij - t[j, k])
+                inner[k] += s_ij * t[j, k]
         if beta == 0.5:  # as a constant it compiles to a vector square root, not a call to pow
             for k in range(count):
                 values[i, k] = stein_value(squared[k], cross[k], inner[k], dimension, 0.5)
         else:
             for k in range(count):
                 values[i, k] = stein_value(squared[k], cross[k], inner[k], dimension, beta)
-    return values

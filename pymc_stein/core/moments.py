@@ -1,34 +1,56 @@
 """Weighted column statistics that make no copy of the draws."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from pymc_stein.core.runtime import jit
+from pymc_stein.core.rows import chunks
 from pymc_stein.core.types import Array
 
+_ROUNDING_ULPS = 64  # what a short computation can add to a value that is constant in theory
 
-@jit
+
 def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     """Return each column's mean and sd; the sd is exactly 0 where the column is constant."""
-    origin = points[np.argmax(weights)]
-    shift, variance = np.zeros(len(origin)), np.zeros(len(origin))
-    for i in range(len(points)):
-        for j in range(len(origin)):
-            shift[j] += weights[i] * (points[i, j] - origin[j])
-    mean = origin + shift
-    for i in range(len(points)):
-        for j in range(len(origin)):
-            variance[j] += weights[i] * (points[i, j] - mean[j]) * (points[i, j] - mean[j])
+    origin = points[np.argmax(weights)].astype(float)
+    parts = list(chunks(*points.shape))
+    mean = origin + sum(weights[rows] @ (points[rows] - origin) for rows in parts)
+    variance = np.zeros(len(mean))
+    with np.errstate(over="ignore"):
+        for rows in parts:
+            gaps = points[rows] - mean
+            gaps *= np.sqrt(weights[rows])[:, None]
+            variance += np.einsum("ij,ij->j", gaps, gaps)
     return mean, np.sqrt(variance)
 
 
-@jit
-def capped_deviations(points: Array, center: Array, weights: Array, caps: Array) -> Array:
-    """Return each column's mean absolute deviation from `center`, counting none above its cap."""
-    deviations = np.zeros(len(center))
-    for i in range(len(points)):
-        for j in range(len(center)):
-            deviations[j] += weights[i] * min(abs(points[i, j] - center[j]), caps[j])
-    return deviations
+def group_means(points: Array, weights: Array, groups: Array) -> tuple[Array, Array]:
+    """Return the weighted mean and the weight of each numbered group that has any weight."""
+    masses = np.bincount(groups, weights)
+    sums = csr_array((weights, (groups, np.arange(len(groups))))) @ points
+    return sums[masses > 0] / masses[masses > 0, None], masses[masses > 0]
+
+
+def between_share(points: Array, weights: Array, groups: Array) -> Array:
+    """Return the share of each column's variance that lies between the groups."""
+    weights = weights / weights.sum()
+    between = weighted_moments(*group_means(points, weights, groups))[1]
+    return divided(between, weighted_moments(points, weights)[1]) ** 2
+
+
+def effective_size(weights: Array, first: Array) -> float:
+    """Return Kish's effective sample size, counting the repeats of a draw as one."""
+    merged = np.bincount(first, weights)
+    return float(merged.sum() ** 2 / (merged @ merged))
+
+
+def varies(values: Array) -> Array:
+    """Whether each column changes by more than its type's rounding error, ignoring NaN."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    if values.dtype.kind != "f":
+        return high > low
+    rounding = _ROUNDING_ULPS * np.finfo(values.dtype).eps * np.minimum(abs(low), abs(high))
+    with np.errstate(invalid="ignore"):
+        return high - low > rounding
 
 
 def uniform(count: int) -> Array:
@@ -36,6 +58,6 @@ def uniform(count: int) -> Array:
     return np.full(count, 1 / count)
 
 
-def divided(values: Array, scale: Array) -> Array:
+def divided(values: Array | float, scale: Array | float) -> Array:
     """Divide, giving 0 in the coordinates whose scale is 0."""
-    return values * np.divide(1, scale, out=np.zeros(np.shape(scale)), where=scale > 0)
+    return values * np.divide(1, scale, out=np.zeros(np.shape(scale)), where=np.greater(scale, 0))

@@ -1,4 +1,4 @@
-"""How the core runs: compiled once, within the machine's memory, and without OpenMP.
+"""How the core runs: compiled once, and without OpenMP.
 
 OpenMP's barriers spin, so one busy neighbour stalls every step, and its pool does not survive a
 ``fork``. Large passes use plain threads that end with the call; BLAS is held to one thread.
@@ -9,19 +9,33 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import numba
-import psutil
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
-MOST_THREADS = min(numba.config.NUMBA_NUM_THREADS, 8)
+MOST_THREADS = min(numba.config.NUMBA_NUM_THREADS, 8)  # more only wait for memory
 
-jit = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+def _compiler(**options: Any) -> Callable[[Callable], Callable]:
+    def decorate(function: Callable) -> Callable:
+        compile_with = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True, **options)
+        try:
+            return compile_with(cache=True)(function)
+        except RuntimeError:  # a read-only install has nowhere to keep the cache
+            return compile_with()(function)
+
+    return decorate
+
+
+jit = _compiler(nogil=True)
 # Reassociation lets sums over coordinates vectorise; NaN and infinity keep their meaning.
-jit_sums = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
-jit_inline = numba.njit(cache=True, error_model="numpy", forceinline=True)
+jit_sums = _compiler(nogil=True, fastmath={"reassoc", "contract"})
+jit_inline = numba.njit(
+    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 
 def untracked(steps: range, stage: str) -> range:
@@ -38,18 +52,6 @@ def share_out(pool: Executor, tasks: Sequence[Callable[[int], None]], argument: 
             task(argument)
         else:
             future.result()
-
-
-def require_memory(count: int, dimension: int, copies: float) -> None:
-    """Refuse work that needs `copies` float64 arrays of the draws' size if they cannot fit."""
-    needed = 8 * count * (copies * dimension + 12)
-    available = psutil.virtual_memory().available
-    if needed > available:
-        raise MemoryError(
-            f"{count:,} draws of {dimension:,} parameters need about {needed / 2**30:,.1f} GiB, "
-            f"but {available / 2**30:,.1f} GiB is available. Pass fewer draws, for example "
-            "every 10th: idata.sel(draw=slice(None, None, 10))."
-        )
 
 
 class _BlasLimit:

@@ -1,4 +1,4 @@
-"""The draws and what is known at them."""
+"""The draws and what is known at them, before and after weighing."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.alerts import warn
-from pymc_stein.core.runtime import jit, jit_sums
+from pymc_stein.core.repeats import first_occurrences
+from pymc_stein.core.rows import ROUGH_DRAWS, chain_edges, chunks, evenly_spaced
 from pymc_stein.core.types import Array
 
-_ROW_FIELDS = ("points", "chain", "scores", "logp", "hessian_diag")
+_ROW_FIELDS = ("points", "chain", "scores", "logp", "hessian_diag", "focus")
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,15 @@ class Sample:
     scores: Array | None = None
     """Shape (n, d); None if the density has no gradient."""
     logp: Array | None = None
-    hessian_diag: Array | Callable[[Array], Array] | None = None
-    """Shape (n, d), or a function of one point if it is costly."""
+    hessian_diag: Array | Callable[[Array, int], Array] | None = None
+    """Shape (n, d); or, if costly, a function of some rows and of how many will be asked for."""
     unordered: Array = field(default_factory=lambda: np.zeros(0, bool))
     """Whether each discrete coordinate is a category rather than a count."""
+    variables: Array | None = None
+    """Shape (d + p,): numbers the variable that each coordinate belongs to."""
+    focus: Array | None = None
+    """Shape (n, k): the quantities that have priority, less any constants."""
+    focus_variables: Array | None = None
     find_wall: Callable[["Sample"], str | None] | None = None
     """Says why Stein's identities fail, if they do; by default this is judged from the draws."""
     name_coordinate: Callable[[int], str] = "column {}".format
@@ -60,17 +65,19 @@ class Sample:
     @cached_property
     def stuck_chains(self) -> list[slice]:
         """The rows of each chain that holds one point many times over."""
-        return [
-            rows
-            for rows in chain_slices(self.chain)
-            if self.dimension
-            and rows.stop - rows.start > 1
-            and not _varying(self.points[rows]).any()
-        ]
+        edges = chain_edges(self.chain)
+        starts, stops = edges[:-1], edges[1:]
+        suspect = (stops - starts > 1) & (self.points[starts] == self.points[stops - 1]).all(axis=1)
+        chains = map(slice, starts[suspect], stops[suspect]) if self.dimension else ()
+        return [rows for rows in chains if (self.points[rows] == self.points[rows.start]).all()]
 
     def constant_coordinates(self) -> Array:
         """Return the continuous coordinates that never move."""
-        return np.flatnonzero(~_varying(self.points)[: self.dimension])
+        points = self.continuous
+        suspects = np.flatnonzero(points[0] == points[-1])
+        for rows in (evenly_spaced(len(points), ROUGH_DRAWS), slice(None)):
+            suspects = suspects[(points[:, suspects][rows] == points[0, suspects]).all(axis=0)]
+        return suspects
 
     def take(self, rows: Array) -> "Sample":
         """Keep the given rows, which are in time order."""
@@ -80,103 +87,35 @@ class Sample:
         taken: dict[str, Any] = {
             name: value[rows] for name, value in arrays.items() if isinstance(value, np.ndarray)
         }
+        if callable(diagonals := self.hessian_diag):
+            taken["hessian_diag"] = lambda some, planned: diagonals(rows[some], planned)
         return replace(self, **taken)
 
-    def laplacians(self, rows: Array | slice, scale: Array) -> Array:
-        """Return the truncated Laplacian of log p, in coordinates divided by `scale`."""
-        if self.hessian_diag is None:
-            return np.zeros(len(self.chain[rows]))
-        if isinstance(self.hessian_diag, np.ndarray):
-            return _positive_sums(self.hessian_diag[rows], scale**2)
-        diagonals = (self.hessian_diag(point)[None] for point in self.points[rows])
-        return np.concatenate([_positive_sums(diagonal, scale**2) for diagonal in diagonals])
+    def laplacians(self, rows: Array, scale: Array, planned: int) -> Array:
+        """Return the truncated Laplacian of log p, in coordinates divided by `scale`.
+
+        `planned` is about how many rows will be asked for in all, which sets the effort on each.
+        """
+        sums, source = np.zeros(len(rows)), self.hessian_diag
+        if source is None:
+            return sums
+        for part in chunks(len(rows), len(scale)):
+            values = source(rows[part], planned) if callable(source) else source.take(rows[part], 0)
+            positive = np.fmax(values, 0)
+            positive[positive == np.inf] = 0
+            sums[part] = positive @ scale**2
+        return sums
 
 
-def finite_rows(arrays: dict[str, Array | None], remedy: str) -> Array:
-    """Return the rows that are finite throughout; warn of the others, or refuse if most are."""
-    tables = {name: x.reshape(len(x), -1) for name, x in arrays.items() if x is not None}
-    # A sum is finite only if every term is, and costs far less than a mask.
-    if all(np.isfinite(_total(table.ravel())) for table in tables.values()):
-        return np.arange(len(next(iter(tables.values()))))
-    faults = {name: ~np.isfinite(table).all(axis=1) for name, table in tables.items()}
-    faulty = np.any(list(faults.values()), axis=0)
-    if faulty.any():
-        kinds = " or ".join(name for name, rows in faults.items() if rows.any())
-        found = f"{faulty.sum()} of {len(faulty)} draws have a NaN or infinite {kinds}"
-        if faulty.mean() > 0.5:
-            raise ValueError(f"{found}. {remedy}")
-        warn(f"{found} and are left out. {remedy}")
-    return np.flatnonzero(~faulty)
+@dataclass(frozen=True)
+class WeightedSample:
+    """Some rows of a sample, with weights under which they stand for the posterior."""
 
-
-def evenly_spaced(count: int, size: int, offset: float = 0.0) -> Array:
-    """Return `size` of `count` rows, equally far apart, or all if there are no more."""
-    size = min(size, count)
-    return ((np.arange(size) + offset) * count // size).astype(np.intp)
-
-
-def chain_slices(chain: Array) -> list[slice]:
-    """Split the rows by chain."""
-    edges = [0, *(np.flatnonzero(chain[1:] != chain[:-1]) + 1), len(chain)]
-    return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
-
-
-@jit_sums
-def _total(values: Array) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total
-
-
-@jit
-def _varying(points: Array) -> Array:
-    varying = np.zeros(points.shape[1], np.bool_)
-    for i in range(1, len(points)):
-        varying |= points[i] != points[0]
-        if varying.all():
-            break
-    return varying
-
-
-@jit_sums
-def _positive_sums(values: Array, factors: Array) -> Array:
-    sums = np.empty(len(values))
-    for i in range(len(values)):
-        total = 0.0
-        for j in range(len(factors)):
-            total += factors[j] * values[i, j] if 0 < values[i, j] < np.inf else 0.0
-        sums[i] = total
-    return sums
-
-
-@jit
-def first_occurrences(points: Array) -> Array:
-    """Find repeated rows with an open-addressing hash table; np.unique would copy and sort."""
-    count, width = points.shape
-    bits = int(np.log2(count)) + 2
-    slots = np.empty(count, np.intp)
-    for i in range(count):
-        digest = np.uint64(0)
-        for j in range(width):
-            word = np.float64(points[i, j] + 0.0).view(np.uint64)  # + 0.0 turns -0.0 into 0.0
-            digest = (digest ^ word ^ (word >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-        slots[i] = digest >> np.uint64(64 - bits)
-    table = np.full(1 << bits, -1, np.int32)
-    for i in range(count):
-        slot = slots[i]
-        while table[slot] >= 0 and not _same_row(points, table[slot], i):
-            slot = (slot + 1) & (len(table) - 1)
-        if table[slot] < 0:
-            table[slot] = i
-        slots[i] = table[slot]
-    return slots
-
-
-@jit
-def _same_row(points: Array, a: int, b: int) -> bool:
-    for j in range(points.shape[1]):
-        left, right = points[a, j], points[b, j]
-        if left != right and not (np.isnan(left) and np.isnan(right)):
-            return False
-    return True
+    sample: Sample
+    rows: Array
+    """The rows of the full sample that `sample` holds."""
+    weights: Array
+    corrected: bool = False
+    """Whether Stein's identities hold for this density, and were used."""
+    tilt: float = 0.0
+    """How much the identities changed the weights: the chi-squared divergence."""

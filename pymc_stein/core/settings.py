@@ -9,6 +9,9 @@ Method = Literal["anchored", "regularized", "stein"]
 LengthScale = float | Literal["median"]
 HessianSource = Literal["auto", "exact", "finite-difference"]
 
+# By default a tenth is kept: no fewer than a 90% interval needs, no more than is worth paying for.
+_DEFAULT_RATIO, _LEAST_DEFAULT, _MOST_DEFAULT = 10, 100, 1000
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -22,6 +25,8 @@ class Settings:
     unique: bool
     entropy_weight: float | None
     debias: bool
+    equivalent_draws: float | None = None
+    focused: bool = False
 
     def __post_init__(self) -> None:
         if self.draws is not None:
@@ -31,13 +36,30 @@ class Settings:
         check_entropy_weight(self.entropy_weight)
         if self.method == "stein" and self.entropy_weight:
             raise ValueError('method="stein" has no entropy term: drop entropy_weight.')
-        if self.method != "anchored" and not self.debias:
-            raise ValueError(f'debias=False needs method="anchored", not {self.method!r}.')
+        if (goal := self.equivalent_draws) is not None:
+            if self.draws is not None:
+                raise ValueError("Give draws or equivalent_draws, not both: each sets the size.")
+            if isinstance(goal, bool) or not 1 <= _number(goal) < inf:
+                raise ValueError(f"equivalent_draws must be a number, 1 or more, got {goal!r}.")
+        own_options = {
+            "debias=False": not self.debias,
+            "focus": self.focused,
+            "equivalent_draws": goal is not None,
+        }
+        for option, given in own_options.items():
+            if given and self.method != "anchored":
+                raise ValueError(f'{option} needs method="anchored", not {self.method!r}.')
+
+    def entropy_weight_at(self, size: int) -> float:
+        """Return the entropy term's weight when `size` draws are kept."""
+        if self.method == "stein":
+            return 0.0
+        return 1 / size if self.entropy_weight is None else float(self.entropy_weight)
 
     def size(self, count: int, available: int) -> int:
         """Return how many of `count` draws to keep, when `available` of them can be chosen."""
         if self.draws is None:
-            return min(max(count // 10, 100), 1000, available)
+            return min(max(count // _DEFAULT_RATIO, _LEAST_DEFAULT), _MOST_DEFAULT, available)
         if self.draws > available:
             held = f"{count} draws" if available == count else f"{available} distinct draws"
             raise ValueError(f"draws={self.draws}, but there are only {held}. Ask for fewer.")
@@ -57,6 +79,13 @@ def check_choice(name: str, value: object, choices: Any) -> None:
     if not isinstance(value, str) or value not in get_args(choices):
         known = ", ".join(map(repr, get_args(choices)))
         raise ValueError(f"Unknown {name} {value!r}. Choose from {known}.")
+
+
+def check_evaluation(hessian: object, executor: object) -> None:
+    """Require valid options for evaluating a model."""
+    check_choice("hessian", hessian, HessianSource)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
 
 
 def check_kernel(length_scale: Any, beta: Any) -> None:

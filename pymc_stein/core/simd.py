@@ -13,10 +13,22 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
 
-WIDTH = 32
+WIDTH = 32  # two of the widest registers, so that two sums are in flight
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+
+
+def padded_size(count: int) -> int:
+    """Round up to whole blocks."""
+    return -(-count // WIDTH) * WIDTH
 
 
 class _LanesType(types.Type):
@@ -147,7 +159,7 @@ def inverse_power(base: Any, beta: Any) -> tuple[Any, Any]:
     return base**-beta, 1 / base
 
 
-@overload(inverse_power)
+@overload(inverse_power, jit_options={"error_model": "numpy"})
 def _inverse_power(base: Any, beta: Any) -> Any:
     def of_lanes(base: Any, beta: Any) -> Any:
         estimate = _inverse_root(base)
@@ -161,23 +173,20 @@ def _inverse_power(base: Any, beta: Any) -> Any:
 
 
 def _define_operator(instruction: str, *operators: Callable[..., Any]) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pairs = zip(arguments, signature.args, strict=True)
-            vectors = [_as_vector(context, builder, *pair) for pair in pairs]
-            return getattr(builder, instruction)(*vectors, flags=("contract",))
+    """Emit the instruction in place; an overload would compile once for each pair of types."""
 
-        return _LANES(left, right), generate
+    def result_type(left: Any, right: Any) -> Any:
+        return _LANES if _LANES in (left, right) else None
 
-    def implementation(left: Any, right: Any) -> Any:
-        return apply(left, right)
-
-    def choose(left: Any, right: Any) -> Any:
-        return implementation if _LANES in (left, right) else None
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        vectors = [_as_vector(context, builder, *pair) for pair in pairs]
+        return getattr(builder, instruction)(*vectors, flags=("contract",))
 
     for symbol in operators:
-        overload(symbol)(choose)
+        type_callable(symbol)(lambda _: result_type)
+        for operands in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+            lower_builtin(symbol, *operands)(generate)
 
 
 _define_operator("fadd", operator.add, operator.iadd)

@@ -1,8 +1,13 @@
-"""A progress bar in PyMC's style that shows itself only on long work."""
+"""Progress in PyMC's style, shown only on long work."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from threading import Timer
 from time import monotonic
+from typing import Any
 
+from numba.core import event
 from pymc.progress_bar import default_progress_theme
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
@@ -10,12 +15,57 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemaining
 from pymc_stein.core.runtime import untracked
 from pymc_stein.core.types import Track
 
-_DELAY, _REFRESH = 1.0, 0.1
+_DELAY, _REFRESH = 1.0, 0.1  # seconds; shorter work is over before anyone wonders
+
+_shown = ContextVar("shown", default=False)
 
 
-def tracker(progressbar: bool) -> Track:
-    """Return what the core iterates its stages with."""
-    return _track if progressbar else untracked
+@contextmanager
+def showing_progress(progressbar: bool) -> Iterator[Track]:
+    """Give what the core iterates its stages with, and announce any compiling meanwhile."""
+    with ExitStack() as stack:
+        stack.callback(_shown.reset, _shown.set(progressbar))
+        if progressbar:
+            stack.enter_context(event.install_listener("numba:compile", _FirstUse()))
+        yield _track if progressbar else untracked
+
+
+@contextmanager
+def long_step(description: str) -> Iterator[None]:
+    """Say what is going on if a step that cannot report its progress takes long."""
+    if not _shown.get():
+        yield
+        return
+    timer = Timer(_DELAY, _say, [description])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()  # no thread of ours may be alive at a fork
+
+
+class _FirstUse(event.Listener):
+    """Speaks up once if numba compiles this package's code rather than loading it."""
+
+    said = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("pymc_stein.") and _shown.get() and not self.said:
+            self.said = True
+            _say("Compiling pymc-stein's own code, which is kept for next time")
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+def _console() -> Console:
+    return Console(theme=default_progress_theme, stderr=True)
+
+
+def _say(description: str) -> None:
+    _console().print(f"{description}...", highlight=False)
 
 
 def _track(steps: range, stage: str) -> Iterator[int]:
@@ -40,7 +90,7 @@ def _start_bar(stage: str, total: int) -> Progress:
         BarColumn(),
         TaskProgressColumn(),
         TimeRemainingColumn(elapsed_when_finished=True),
-        console=Console(theme=default_progress_theme, stderr=True),
+        console=_console(),
         auto_refresh=False,  # no thread of ours may be alive at a fork
         redirect_stdout=False,
         redirect_stderr=False,

@@ -1,1 +1,1 @@
-"""A trace and its model in; the sample that the core works on, and its record, out."""
+"""A trace, and its model if there is one, in; the core's sample, and the result's record, out."""

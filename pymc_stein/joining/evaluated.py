@@ -5,34 +5,36 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_stein.alerts import listing
-from pymc_stein.core.runtime import require_memory
-from pymc_stein.core.sample import Sample, finite_rows
-from pymc_stein.core.settings import HessianSource, check_choice
+from pymc_stein.core.finite import empty_rows, finite_rows
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.settings import HessianSource
 from pymc_stein.core.types import Array, Track
-from pymc_stein.joining.consistency import Report, check_data, check_density
-from pymc_stein.model.density import CompiledModel, Density
-from pymc_stein.model.evaluation import Executor, evaluate
-from pymc_stein.model.front_ends import as_sampled, resolve_model
-from pymc_stein.model.hessian import HessianDiagonal
-from pymc_stein.model.variables import FreeVariables
+from pymc_stein.joining.as_sampled import Reports, reading_as_sampled
+from pymc_stein.joining.consistency import logp_gap, recorded_logp
+from pymc_stein.joining.convergence import Convergence, measure_convergence
+from pymc_stein.joining.reading import WITHOUT_MODEL, Reader
+from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
+from pymc_stein.model.density import Density
+from pymc_stein.model.evaluation import evaluate
+from pymc_stein.model.hessian import HessianDiagonals
 from pymc_stein.model.walls import find_wall
-from pymc_stein.traces.alignment import align
+from pymc_stein.model.workers import Executor
 from pymc_stein.traces.trace import Trace
-
-_COPIES = 6  # stored draws, points, scores, and the core's working set at its largest
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """A trace's draws in the unconstrained space of a model."""
+class TraceWithModel:
+    """A trace's draws in the unconstrained space of the model as it was sampled."""
 
     trace: Trace
     density: Density
     points: Array
-    on_mismatch: Report | None
+    padding: Array
+    """Whether each row is empty, as an interrupted run leaves them."""
+    reports: Reports | None
+    convergence: Convergence | None
 
     @classmethod
     def read(
@@ -40,89 +42,77 @@ class Posterior:
         trace: Trace,
         given_model: Any,
         compile_kwargs: dict | None,
-        on_mismatch: Report | None,
-    ) -> "Posterior":
-        """Load the free variables and transform them; the density is not evaluated yet."""
-        model = resolve_model(given_model)
-        if on_mismatch:
-            check_data(trace, model, on_mismatch)
-        compiled = CompiledModel.of(model)
-        draws = as_sampled(given_model, _free_draws(trace, model, compiled.variables))
-        values = compiled.variables.unconstrain(list(draws.values()))
-        shapes = tuple(value.shape[1:] for value in values)
-        points = np.concatenate([value.reshape(len(trace), -1) for value in values], 1, dtype=float)
-        return cls(
-            trace, compiled.density(model, shapes, compile_kwargs or {}), points, on_mismatch
-        )
+        reports: Reports | None,
+        with_convergence: bool = False,
+    ) -> "TraceWithModel":
+        """Load the free variables and transform them."""
+        reader = Reader(trace, given_model, compile_kwargs)
+        reading = reading_as_sampled(reader, reports)
+        draws = reader.draws(reading)
+        tables = [values.reshape(len(trace), -1) for values in draws.values()]
+        padding = empty_rows(tables)
+        convergence = measure_convergence(trace, tables) if with_convergence else None
+        return cls(trace, *reader.unconstrain(reading, draws), padding, reports, convergence)
 
     def require_gradient(self, subject: str, remedy: str) -> None:
         """Refuse a model that has no gradient."""
-        if not self.density.has_gradient:
+        if not self.density.graphs.has_gradient:
             raise ValueError(f"{subject} needs a gradient, and the model has none. {remedy}")
 
     def require_continuous(self, subject: str, remedy: str) -> None:
         """Refuse a model that has discrete variables."""
-        if discrete := [repr(member.name) for member in self.density.members if member.discrete]:
+        if discrete := [repr(m.name) for m in self.density.graphs.members if m.discrete]:
             raise ValueError(f"{subject} cannot handle discrete {listing(discrete)}. {remedy}")
 
     def sample(
-        self, hessian: HessianSource, executor: Executor | None, track: Track
+        self, hessian: HessianSource, executor: Executor | None, track: Track, bounded: bool = False
     ) -> tuple[Sample, Array]:
-        """Evaluate the model at the draws. Return the usable ones and their rows in the trace."""
-        check_choice("hessian", hessian, HessianSource)
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
-        density = self.density
-        discrete = density.owners[density.dimension :]
+        """Evaluate the model at the draws. Return the usable ones and their rows in the trace.
+
+        With `bounded`, second derivatives get only a share of the gradients' cost.
+        """
+        density, graphs = self.density, self.density.graphs
+        discrete = graphs.owners[graphs.dimension :]
         sample = Sample(
             self.points,
             self.trace.chain,
-            unordered=np.array([density.members[owner].unordered for owner in discrete], bool),
+            unordered=np.array([graphs.members[owner].unordered for owner in discrete], bool),
+            variables=graphs.owners,
             find_wall=partial(find_wall, density),
-            name_coordinate=density.name_coordinate,
+            name_coordinate=graphs.name_coordinate,
             name_chain=self.trace.chain_label,
         )
-        distinct = sample.distinct[np.isfinite(self.points).all(axis=1)[sample.distinct]]
+        usable = np.isfinite(self.points).all(axis=1) & ~self.padding
+        distinct = sample.distinct[usable[sample.distinct]]
         logp, scores = evaluate(density, self.points, distinct, executor, track)
         repeats = np.flatnonzero(sample.first != np.arange(len(sample)))
         for values in (logp, scores):
             if values is not None:
                 values[repeats] = values[sample.first[repeats]]
-        # With discrete variables the sampler records lp before it has moved them.
-        if self.on_mismatch and logp is not None and not len(discrete):
-            check_density(self.trace, logp, density.precision, self.on_mismatch)
+        if logp is not None:
+            self._check_density(logp)
 
         rows = finite_rows(
             {"value": self.points, "log density": logp, "score": scores},
-            "Check that this is the model that was sampled, and that no chain is padded.",
+            "Check that this is the model that was sampled.",
+            self.padding,
         )
         sample = replace(sample, logp=logp, scores=scores).take(rows)
-        if scores is not None:
-            sample = replace(sample, hessian_diag=HessianDiagonal(density, sample.points, hessian))
-        return sample, rows
+        if scores is None:
+            return sample, rows
+        if bounded:
+            return replace(sample, hessian_diag=BoundedHessianDiagonals(density, sample)), rows
+        return replace(sample, hessian_diag=HessianDiagonals(density, sample.points, hessian)), rows
 
-
-def _free_draws(trace: Trace, model: pm.Model, variables: FreeVariables) -> dict[str, Array]:
-    located = trace.posterior_rows()
-    group = located.group
-    if missing := [member.name for member in variables.members if not located.has(member.name)]:
-        raise ValueError(
-            f"The posterior lacks the model's free variables {listing(missing)}; it has "
-            f"{listing(list(group.dataset.data_vars))}. Pass the model that was sampled, and keep "
-            "every free variable under its own name: no var_names in pm.sample or az.extract, "
-            "and omit_offsets=False in Bambi's fit."
-        )
-    shapes = variables.shapes()
-    require_memory(len(trace), sum(int(np.prod(shape)) for shape in shapes), _COPIES)
-    draws = {}
-    for member, shape in zip(variables.members, shapes, strict=True):
-        dims = group.other_dims(group.dataset.variables[member.name])
-        wanted = model.named_vars_to_dims.get(member.name, ())
-        values = align(located.gather(member.name), dims, group.dataset, wanted, model.coords)
-        if values.shape[1:] != shape:
-            raise ValueError(
-                f"{member.name!r} has shape {values.shape[1:]} in the posterior but {shape} in "
-                "the model. Pass the model as it was sampled, and do not slice its variables."
+    def _check_density(self, logp: Array) -> None:
+        graphs = self.density.graphs
+        if self.reports is None or not graphs.is_recorded_by_samplers:
+            return
+        recorded = recorded_logp(self.trace)
+        if recorded is not None and (gap := logp_gap(logp, recorded, graphs.precision)):
+            self.reports.mismatch(
+                "This is not the model that was sampled, or the draws were edited: its log "
+                f"density differs from the one the sampler recorded, by about {gap:.2g} from draw "
+                "to draw. Were priors or data changed, or variables dropped? Pass the model as it "
+                f"was (with Bambi, the bambi.Model itself). {WITHOUT_MODEL}"
             )
-        draws[member.name] = values
-    return draws

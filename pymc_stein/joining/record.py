@@ -1,42 +1,93 @@
-"""What the ``stein_diagnostics`` group records of a selection."""
+"""What the ``stein_diagnostics`` group and the log record of a selection."""
+
+import logging
 
 import xarray as xr
 
-from pymc_stein.core.measure.curves import ksd_curves, worth
+from pymc_stein.alerts import log, warn
+from pymc_stein.core.measure import ksd_curves
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.selection import Selection
 from pymc_stein.core.settings import Settings
 from pymc_stein.core.types import Track
-from pymc_stein.core.weigh.stein_weights import effective_size
-from pymc_stein.model.hessian import HessianDiagonal
-from pymc_stein.traces.result import diagnostics_group
+from pymc_stein.joining.convergence import Convergence
+from pymc_stein.joining.focus import Focus
+from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
+from pymc_stein.model.hessian import HessianDiagonals
+from pymc_stein.traces.result import FOCUS_SEPARATOR, diagnostics_group
 from pymc_stein.traces.trace import Trace
 
 
 def record_selection(
-    trace: Trace, sample: Sample, settings: Settings, selection: Selection, track: Track
+    trace: Trace,
+    sample: Sample,
+    settings: Settings,
+    selection: Selection,
+    convergence: Convergence,
+    focus: Focus | None,
+    track: Track,
 ) -> xr.Dataset:
     """Measure the selection, and note the settings as they were resolved."""
-    rows, target, hessian = selection.rows, selection.target, sample.hessian_diag
+    rows, findings, equivalent = selection.rows, selection.findings, selection.equivalent_draws()
     attrs: dict[str, object] = {
         "method": settings.method,
         "draws": len(rows),
         "input_draws": len(trace),
         "non_finite_draws": len(trace) - len(sample),
+        **convergence._asdict(),
         "include_warmup": trace.include_warmup,
         "length_scale": selection.kernel.length_scale,
         "beta": selection.kernel.beta,
         "standardize": settings.standardize,
         "unique": settings.unique,
-        "entropy_weight": float(selection.entropy_weight),
-        "hessian": hessian.source if isinstance(hessian, HessianDiagonal) else "none",
-        "equivalent_draws": worth(sample.points, sample.unordered, sample.points[rows], target),
+        "entropy_weight": selection.entropy_weight,
+        **_about_second_derivatives(sample, len(rows)),
+        "equivalent_draws": equivalent.figure,
+        "equivalent_draws_goal": settings.equivalent_draws and float(settings.equivalent_draws),
     }
-    if target is not None:
+    if focus is not None:
+        attrs["focus"] = FOCUS_SEPARATOR.join(focus.names)
+        attrs["equivalent_draws_overall"] = equivalent.overall
+    if findings is not None:
         attrs |= {
             "debias": settings.debias,
-            "effective_size": effective_size(target.weights, target.sample.first),
-            "fallback": target.fallback or "none",
-            "mode_weights": target.mode_weights or None,
+            "effective_size": findings.effective_size,
+            "fallback": findings.fallback or "none",
+            "mode_weights": [mode.weight for mode in findings.modes] or None,
+            "skipped_checks": ", ".join(findings.skipped_checks) or "none",
         }
     return diagnostics_group(ksd_curves(sample, rows, selection.kernel, track), attrs)
+
+
+def _about_second_derivatives(sample: Sample, size: int) -> dict[str, str]:
+    hessian = sample.hessian_diag
+    if not isinstance(hessian, HessianDiagonals | BoundedHessianDiagonals):
+        return {"hessian": "none", "laplacian": "none"}
+    count, width = hessian.coordinates(size), sample.dimension
+    estimated = f"estimated from {count} of {width} coordinates a draw"
+    return {"hessian": hessian.source, "laplacian": "complete" if count == width else estimated}
+
+
+def log_selection(
+    trace: Trace, settings: Settings, selection: Selection, convergence: Convergence
+) -> None:
+    """Say what was kept, and whether the run that it came from can be trusted."""
+    equivalent, faults = selection.equivalent_draws(), convergence.faults()
+    line = (
+        f"Kept {len(selection.rows)} of {len(trace)} draws, worth about {equivalent.figure:.0f} "
+        "evenly spaced ones"
+    )
+    if equivalent.focus is not None:
+        line += f" for the focus and {equivalent.overall:.0f} overall"
+    if faults:
+        line += f". The input had {' and '.join(faults)}, which thinning hides but does not mend"
+    level = logging.WARNING if faults else logging.INFO
+    log.log(level, "%s. R-hat and ESS mean nothing on the thinned draws.", line)
+    # Evenly spaced draws of a slow chain are not independent, which the goal may have assumed.
+    goal = settings.equivalent_draws
+    if goal is not None and convergence.has_low_ess and convergence.input_ess < goal / 2:
+        warn(
+            f"The draws cannot support equivalent_draws={goal:g} in every parameter: the chains "
+            f"mix slowly, and hold as few as {convergence.input_ess:.0f} independent draws. "
+            "Sample longer."
+        )

@@ -3,18 +3,26 @@
 import os
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pytensor
 from pymc.pytensorf import compile as compile_pymc
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.types import Array
+from pymc_stein.display.progress import long_step
+
+Data = Mapping[Any, Array]
+"""Values to use in place of those that some of a model's shared variables hold."""
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 """For graphs that run once or twice, where compiling would cost more than it saves."""
@@ -35,9 +43,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=guard.reset)  # its holder may not exist in the child
 
 
-def interpret(inputs: Sequence[Variable], outputs: list[Variable]) -> Any:
-    """Build a function that leaves the model's random state alone, unlike PyMC's compile."""
-    return pytensor.function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
+def shared_leaves(outputs: Iterable[Variable]) -> list[Any]:
+    """Return the shared data that a graph reads."""
+    return [
+        leaf
+        for leaf in graph_inputs(list(outputs))
+        if isinstance(leaf, SharedVariable) and not isinstance(leaf.type, RandomType)
+    ]
 
 
 def lowered(outputs: list[Variable]) -> list[Variable]:
@@ -48,28 +60,65 @@ def lowered(outputs: list[Variable]) -> list[Variable]:
     return list(rewrite_graph(clone_replace(outputs), include=("lower_xtensor",)))
 
 
+class _Detached:
+    """A graph with shared variables of its own, which can hold other data than the model's."""
+
+    def __init__(self, outputs: list[Variable]) -> None:
+        self.twins = {
+            leaf: type(leaf)(type=leaf.type, value=leaf.get_value(borrow=True), strict=False)
+            for leaf in shared_leaves(outputs)
+        }
+        self.outputs = clone_replace(outputs, self.twins)
+
+    def load(self, data: Data) -> None:
+        for leaf, twin in self.twins.items():
+            twin.set_value(data[leaf] if leaf in data else leaf.get_value(borrow=True), borrow=True)
+
+
+class Interpreted:
+    """A function that leaves the model's random state alone, unlike one from PyMC's compile."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: list[Variable]) -> None:
+        self._graph = _Detached(outputs)
+        options = {"mode": INTERPRETED, "on_unused_input": "ignore"}
+        self._function = pytensor.function(inputs, self._graph.outputs, **options)
+
+    def __call__(self, *arguments: Array, data: Data) -> list[Array]:
+        with guard.lock, np.errstate(all="ignore"):
+            self._graph.load(data)
+            return self._function(*arguments)
+
+
 class PointFunction:
     """A graph of (continuous, discrete, ...) vectors, compiled when first called."""
 
     def __init__(self, inputs: list[Any], outputs: list[Variable], compile_kwargs: dict) -> None:
-        self.graph = (inputs, outputs, compile_kwargs)
+        self.inputs, self._graph, self._compile_kwargs = inputs, _Detached(outputs), compile_kwargs
         self._compiled: Any = None
 
-    def __reduce__(self) -> tuple:
-        return PointFunction, self.graph
+    def pickled(self, data: Data) -> bytes:
+        """Return the arguments that rebuild this function, with `data` in place."""
+        with guard.lock:
+            self._graph.load(data)
+            return cloudpickle.dumps((self.inputs, self._graph.outputs, self._compile_kwargs))
 
-    def __call__(self, *arguments: Array) -> list[Array]:
+    def __call__(self, *arguments: Array, data: Data) -> list[Array]:
         """Evaluate each output at every row of the arguments."""
-        inputs, outputs, compile_kwargs = self.graph
         typed = [
             np.array(argument, vector.dtype, order="C")
-            for argument, vector in zip(arguments, inputs, strict=True)
+            for argument, vector in zip(arguments, self.inputs, strict=True)
         ]
         with guard.lock, np.errstate(all="ignore"):
-            if self._compiled is None:
+            self._graph.load(data)
+            if self._compiled is not None:
+                return self._map(self._compiled, typed)
+            with long_step("Compiling the model's derivatives"):
                 # PyMC's compile makes invalid parameters give a log density of -inf.
-                options = {"on_unused_input": "ignore", **compile_kwargs}
-                self._compiled = compile_pymc(inputs, outputs, **options)
+                options = {"on_unused_input": "ignore", **self._compile_kwargs}
+                self._compiled = compile_pymc(self.inputs, self._graph.outputs, **options)
                 self._compiled.trust_input = True
-            results = list(map(self._compiled, *typed))
-        return [np.array(values, float) for values in zip(*results, strict=True)]
+                return self._map(self._compiled, typed)  # numba compiles only now
+
+    @staticmethod
+    def _map(function: Any, arguments: list[Array]) -> list[Array]:
+        return [np.array(values, float) for values in zip(*map(function, *arguments), strict=True)]

@@ -1,4 +1,4 @@
-"""The Hessian's diagonal at single draws, from a few Hessian-vector products each.
+"""The Hessian's whole diagonal at single draws, from a few Hessian-vector products each.
 
 Coordinates that do not interact can share a product: with v zero outside such a group,
 (H v)_j = H_jj v_j within it. Hierarchical and time-series models need a handful of groups
@@ -12,42 +12,56 @@ import numpy as np
 
 from pymc_stein.alerts import warn
 from pymc_stein.core.moments import divided
-from pymc_stein.core.sample import evenly_spaced
+from pymc_stein.core.rows import ROUGH_DRAWS, evenly_spaced
 from pymc_stein.core.settings import HessianSource
 from pymc_stein.core.types import Array
 from pymc_stein.model.density import Density
 
-_BATCH, _MOST_GROUPS = 64, 256
+_BATCH = 32  # vectors that share a forward pass; its temporaries grow with them
+_MOST_GROUPS = 256  # their masks take this many rows of d
+_TRIAL_DRAWS = 3  # so that a majority can outvote one that sits on a kink
+# For float64 and float32: the step in sd, and the relative error that differences may then have.
+_STEPS_AND_TOLERANCES = (1e-4, 1e-3), (2e-2, 5e-2)
 
 
-class HessianDiagonal:
-    """Called with a point, returns the diagonal; nothing is compiled until then."""
+def rough_scales(points: Array) -> Array:
+    """Return about each column's sd, or 1 where that is 0."""
+    sd = points[evenly_spaced(len(points), ROUGH_DRAWS)].std(axis=0)
+    return np.where(sd > 0, sd, 1)
+
+
+def representable(density: Density, start: Array, steps: Array) -> Array:
+    """Round steps to ones that can be added to `start` without error."""
+    start = start[: len(steps)].astype(density.graphs.inputs[0].dtype)
+    return ((start + steps).astype(start.dtype) - start).astype(float)
+
+
+class HessianDiagonals:
+    """Called with rows of `points`, returns their diagonals; nothing is compiled until then."""
 
     def __init__(self, density: Density, points: Array, requested: HessianSource) -> None:
-        self._density, self._requested = density, requested
-        self._trial_points = points[evenly_spaced(len(points), 3, offset=0.9)]
-        single = density.precision > 1e-10
-        relative_step, self._tolerance = (2e-2, 5e-2) if single else (1e-4, 1e-3)
-        sd = points[evenly_spaced(len(points), 240), : density.dimension].std(axis=0)
-        self._steps = relative_step * np.where(sd > 0, sd, 1)
+        graphs = density.graphs
+        self._density, self._points, self._requested = density, points, requested
+        self._trial_points = points[evenly_spaced(len(points), _TRIAL_DRAWS, offset=0.9)]
+        relative_step, self._tolerance = _STEPS_AND_TOLERANCES[graphs.single_precision]
+        self._steps = relative_step * rough_scales(points[:, : graphs.dimension])
         self._floor = relative_step**2
         """The size of step * H * step for a coordinate of ordinary curvature."""
-        self._factors = np.random.default_rng(0).uniform(0.5, 1.5, density.dimension)
-        self._known: dict[bytes, Array] = {}
+        self._factors = np.random.default_rng(0).uniform(0.5, 1.5, graphs.dimension)
+        self._known: dict[int, Array] = {}
 
     @cached_property
     def source(self) -> HessianSource:
         """Where second derivatives come from: "exact" or "finite-difference"."""
         if self._requested == "finite-difference":
             return "finite-difference"
-        if self._density.hessian_product is None:
+        if self._density.graphs.hessian_product is None:
             if self._requested == "exact":
                 raise ValueError(
                     'hessian="exact", but PyTensor has no second derivative for this model. '
                     'Use hessian="auto" or "finite-difference".'
                 )
             return "finite-difference"
-        # One draw may sit on a kink, where the differences are the ones at fault.
         passed = [self._passes_check(point) for point in self._trial_points]
         if 2 * sum(passed) > len(passed):
             return "exact"
@@ -59,17 +73,24 @@ class HessianDiagonal:
         )
         return "exact"
 
-    def __call__(self, point: Array) -> Array:
-        key = point.tobytes()
-        if key not in self._known:
-            self._known[key] = self._diagonal(point)
-        return self._known[key]
+    def coordinates(self, planned: int) -> int:
+        """Return how many entries each diagonal gets: all."""
+        return len(self._steps)
 
-    def _diagonal(self, point: Array) -> Array:
-        steps = self._representable(point, self._steps)
+    def __call__(self, rows: Array, planned: int) -> Array:
+        for row in rows.tolist():
+            if row not in self._known:
+                self._known[row] = self.at(self._points[row])
+        return np.array([self._known[row] for row in rows.tolist()])
+
+    def at(self, point: Array) -> Array:
+        """Return the diagonal at any point."""
+        steps = representable(self._density, point, self._steps)
         if self._groups is not None:
             # The groups were seen at another draw. If they fail here, other steps will disagree.
-            both = np.array([steps, self._representable(point, self._steps * self._factors)])
+            both = np.array(
+                [steps, representable(self._density, point, self._steps * self._factors)]
+            )
             vectors = both[:, None] * self._groups
             products = self._products(point, vectors.reshape(-1, len(steps)), self.source)
             own = products.reshape(vectors.shape).sum(axis=1, where=self._groups)
@@ -90,7 +111,9 @@ class HessianDiagonal:
         """Return a mask for each group, or None if there are too many to save any work."""
         point, width = self._trial_points[-1], len(self._steps)
         groups = np.zeros(width, np.intp)
-        for j, column in enumerate(self._columns(point, self._representable(point, self._steps))):
+        for j, column in enumerate(
+            self._columns(point, representable(self._density, point, self._steps))
+        ):
             groups[j] = np.argmin(np.bincount(groups[:j][column[:j] != 0], minlength=j + 1))
             if groups[j] >= min(width // 3, _MOST_GROUPS):
                 return None
@@ -100,20 +123,19 @@ class HessianDiagonal:
         """Multiply the Hessian by each row of `vectors`, which are short enough to step along."""
         points = np.tile(point, (len(vectors), 1))
         if source == "exact":
-            assert self._density.hessian_product is not None
-            return self._density.hessian_product(*self._density.split(points), vectors)[0]
+            product = self._density.graphs.hessian_product
+            assert product is not None
+            if product.inputs[-1].ndim == 1:
+                return self._density.call(product, points, vectors)[0]
+            batches = (vectors[None, i : i + _BATCH] for i in range(0, len(vectors), _BATCH))
+            return np.vstack([self._density.call(product, points[:1], b)[0][0] for b in batches])
         steps = np.pad(vectors, [(0, 0), (0, len(point) - vectors.shape[1])])
         _, scores = self._density.explore(np.vstack([points + steps, points - steps]))
         with np.errstate(invalid="ignore"):
             return (scores[: len(vectors)] - scores[len(vectors) :]) / 2
 
-    def _representable(self, point: Array, steps: Array) -> Array:
-        """Round steps to ones that can be added to the point without error."""
-        start = point[: len(steps)].astype(self._density.inputs[0].dtype)
-        return ((start + steps).astype(start.dtype) - start).astype(float)
-
     def _passes_check(self, point: Array) -> bool:
-        direction = self._representable(point, self._steps * self._factors)[None]
+        direction = representable(self._density, point, self._steps * self._factors)[None]
         try:
             exact = self._products(point, direction, "exact")
         except Exception:  # graphs that build can still fail to compile or run

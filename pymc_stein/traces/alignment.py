@@ -19,28 +19,53 @@ def align(
 ) -> NDArray:
     """Reorder the last axes of `values`, named `dims` and labelled in `dataset`.
 
-    Dimensions that the model does not name are ordered by ArviZ's default names (``x_dim_0``)
-    and labels (0, 1, ...). Labels other than the expected ones are taken by position.
+    Dimensions that the model does not name are ordered by ArviZ's default names (``x_dim_0``).
+    Labels other than those in `wanted_coords` are taken by position.
     """
     batch = values.ndim - len(dims)
-    unnamed = [dim for dim in dims if dim not in wanted_dims]
-    numbers = [re.fullmatch(r".*_dim_?(\d+)", str(dim)) for dim in unnamed]
+    unnamed = [axis for axis, dim in enumerate(dims) if dim not in wanted_dims]
+    numbers = [re.fullmatch(r".*_dim_?(\d+)", str(dims[axis])) for axis in unnamed]
     if all(numbers):
-        ranks = {dim: int(match[1]) for dim, match in zip(unnamed, numbers, strict=True) if match}
+        ranks = {axis: int(match[1]) for axis, match in zip(unnamed, numbers, strict=True) if match}
         unnamed.sort(key=ranks.__getitem__)
-    order = [
-        dim if dim in dims else unnamed.pop(0) for dim in wanted_dims if dim in dims or unnamed
-    ]
+    order: list[int] = []
+    for wanted in wanted_dims:
+        named = [axis for axis, dim in enumerate(dims) if dim == wanted and axis not in order]
+        if named or unnamed:
+            order.append((named or unnamed).pop(0))
     order += unnamed
-    values = values.transpose(*range(batch), *(batch + dims.index(dim) for dim in order))
-    for axis, dim in enumerate(order, start=batch):
-        labels = dataset.indexes.get(dim)
-        if labels is None or not labels.is_unique:
-            continue
-        expected = wanted_coords.get(dim)
-        expected = pd.RangeIndex(len(labels)) if expected is None else pd.Index(list(expected))
-        if len(expected) == len(labels) and not expected.equals(labels):
-            positions = labels.get_indexer(expected)
-            if np.array_equal(np.sort(positions), np.arange(len(labels))):
-                values = values.take(positions, axis)
+    order += [axis for axis in range(len(dims)) if axis not in order]
+    values = values.transpose(*range(batch), *(batch + axis for axis in order))
+    for axis, dim in enumerate((dims[axis] for axis in order), start=batch):
+        positions = _reordering(dataset.indexes.get(dim), wanted_coords.get(dim))
+        if positions is not None:
+            values = values.take(positions, axis)
     return values
+
+
+def shuffled_positions(dataset: xr.Dataset, known_coords: Mapping[Any, Any]) -> dict[Any, range]:
+    """Return ArviZ's default labels for each unlabelled dimension that has them in another order.
+
+    Such an axis was either reordered since sampling, or labelled with ids from the start.
+    """
+    defaults = {
+        dim: range(size)
+        for dim, size in dataset.sizes.items()
+        if dim not in ("chain", "draw") and known_coords.get(dim) is None
+    }
+    return {
+        dim: labels
+        for dim, labels in defaults.items()
+        if _reordering(dataset.indexes.get(dim), labels) is not None
+    }
+
+
+def _reordering(labels: pd.Index | None, wanted: Any) -> NDArray | None:
+    """Return the positions that put `labels` in the wanted order, if they only differ in order."""
+    if labels is None or wanted is None or len(wanted) != len(labels) or not labels.is_unique:
+        return None
+    if isinstance(labels, pd.MultiIndex) and isinstance(wanted, range):
+        return None
+    positions, unmoved = labels.get_indexer(pd.Index(list(wanted))), np.arange(len(labels))
+    is_shuffle = np.array_equal(np.sort(positions), unmoved)
+    return positions if is_shuffle and not np.array_equal(positions, unmoved) else None

@@ -6,10 +6,13 @@ from typing import Any, Literal
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_stein.core.moments import varies
 from pymc_stein.traces.containers import Container, default_labeller
+from pymc_stein.traces.result import FOCUS_SEPARATOR, read_diagnostics
 from pymc_stein.traces.trace import Located, Trace
 
 VarNames = str | Sequence[str] | None
@@ -23,6 +26,8 @@ class Columns:
     labels: list[str]
     before: NDArray
     after: NDArray
+    varying: NDArray
+    """Whether each scalar changes between draws by more than rounding."""
 
 
 def paired_columns(
@@ -45,28 +50,57 @@ def paired_columns(
     if not any(map(before.has, names)):
         raise KeyError(f"idata has none of the variables {names}. Check var_names and both traces.")
     labeller = labeller or default_labeller()
-    picks = {dim: [x] if np.isscalar(x) else x for dim, x in (coords or {}).items()}
     for name in names:
-        if not before.has(name):
-            if var_names is None:  # added to the thinned trace afterwards
-                continue
+        if before.has(name):
+            yield _columns(name, before, after, coords or {}, labeller)
+        elif var_names is not None:  # otherwise it was added to the thinned trace afterwards
             raise KeyError(f"{name!r} is not in idata. Pass the trace that was thinned.")
-        kept = _labelled(after, name)
-        kept = kept.sel({dim: labels for dim, labels in picks.items() if dim in kept.dims})
-        dims = kept.dims[1:]
-        full = _labelled(before, name)
-        changed = [dim for dim in dims if not full.indexes[dim].equals(kept.indexes[dim])]
-        full = full.sel({dim: kept[dim] for dim in changed}).transpose(..., *dims)
-        labels = []
-        for position in np.ndindex(kept.shape[1:]):
-            isel = dict(zip(dims, position, strict=True))
-            sel = {dim: kept.indexes[dim][i] for dim, i in isel.items()}
-            labels.append(labeller.make_label_flat(name, sel, isel))
-        yield Columns(labels, *(x.values.reshape(len(x), -1).astype(float) for x in (full, kept)))
 
 
-def _labelled(located: Located, name: Any) -> xr.DataArray:
-    dataset = located.group.dataset
-    dims = located.group.other_dims(dataset.variables[name])
-    coords = {dim: dataset[dim].values for dim in dims}
-    return xr.DataArray(located.gather(name), coords, dims=("draw", *dims))
+def focus_columns(
+    thinned: Container, idata: Container, coords: Mapping[str, Any] | None, labeller: Any
+) -> Iterator[Columns]:
+    """Yield the variables that the result was focused on, as far as both traces hold them."""
+    diagnostics = read_diagnostics(thinned)
+    focus = "" if diagnostics is None else diagnostics.attrs.get("focus", "")
+    traces = Trace(idata), Trace(thinned)
+    for entry in filter(None, focus.split(FOCUS_SEPARATOR)):
+        group, _, name = entry.rpartition("/")
+        before, after = (t.locate(group or "posterior", np.arange(len(t))) for t in traces)
+        if before is not None and after is not None and before.has(name) and after.has(name):
+            yield _columns(name, before, after, coords or {}, labeller or default_labeller())
+
+
+def _columns(
+    name: Any, before: Located, after: Located, coords: Mapping[Any, Any], labeller: Any
+) -> Columns:
+    """Work by position, as xarray cannot select along a dimension that a variable repeats."""
+    dims, own_dims = (x.group.other_dims(x.group.dataset.variables[name]) for x in (after, before))
+    kept, full = after.gather(name), before.gather(name)
+    if own_dims != dims:
+        full = full.transpose(0, *(1 + own_dims.index(dim) for dim in dims))
+    indexes = []
+    for axis, dim in enumerate(dims, start=1):
+        index, own_index = (x.group.dataset.get_index(dim) for x in (after, before))
+        if dim in coords:
+            picks = [coords[dim]] if np.isscalar(coords[dim]) else coords[dim]
+            positions = _positions(dim, index, picks)
+            kept, index = kept.take(positions, axis), index[positions]
+        if not own_index.equals(index):
+            full = full.take(_positions(dim, own_index, index), axis)
+        indexes.append(index)
+    # Repeated dimensions get distinct keys, or the labeller would see only one of them.
+    keys = [f"{dim}'" if dim in dims[:axis] else dim for axis, dim in enumerate(dims)]
+    labels = []
+    for position in np.ndindex(kept.shape[1:]):
+        sel = {key: index[i] for key, index, i in zip(keys, indexes, position, strict=True)}
+        labels.append(labeller.make_label_flat(name, sel, dict(zip(keys, position, strict=True))))
+    full, kept = (values.reshape(len(values), -1) for values in (full, kept))
+    return Columns(labels, full.astype(float), kept.astype(float), varies(full))
+
+
+def _positions(dim: Any, index: pd.Index, labels: Any) -> NDArray:
+    positions = xr.DataArray(np.arange(len(index)), {dim: index.to_numpy()}, (dim,))
+    return positions.sel(
+        {dim: labels.to_numpy() if isinstance(labels, pd.Index) else labels}
+    ).values

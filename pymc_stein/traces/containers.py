@@ -43,6 +43,11 @@ def write_groups(groups: dict[str, xr.Dataset], like: Container) -> Container:
     return tree
 
 
+def may_hold_prediction_data(idata: Container) -> bool:
+    """Whether predicting may have replaced the data groups, which only PyMC 6 does."""
+    return isinstance(idata, xr.DataTree) and "posterior_predictive" in idata.children
+
+
 def default_labeller() -> Any:
     """Return ArviZ's labeller."""
     return importlib.import_module(

@@ -1,6 +1,7 @@
 """Find draws by label in one group, however it is laid out, and load only those."""
 
 from collections.abc import Hashable
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -57,11 +58,17 @@ class DrawGroup:
         """Return a variable's dimensions within one draw."""
         return tuple(dim for dim in variable.dims if dim not in self.sample_dims)
 
-    def gather(self, name: Hashable, positions: NDArray) -> NDArray:
-        """Load the draws at `positions` of one variable, stacked along the first axis."""
+    def gather(self, name: Hashable, positions: NDArray, most: int | None = None) -> NDArray:
+        """Load the draws at `positions` of one variable, stacked along the first axis.
+
+        With `most`, load only about that many of its scalars, evenly spaced.
+        """
         variable = self.dataset.variables[name]
         *outer, inner = self.sample_dims
-        shape = [variable.sizes[dim] for dim in self.other_dims(variable)]
+        dims = self.other_dims(variable)
+        strides = _strides([self.dataset.sizes[dim] for dim in dims], most)
+        cuts = {dim: slice(None, None, stride) for dim, stride in zip(dims, strides, strict=True)}
+        shape = [len(range(self.dataset.sizes[dim])[cuts[dim]]) for dim in dims]
         values = np.empty((len(positions), *shape), variable.dtype)
         chains, draws = np.divmod(positions, self.dataset.sizes[inner])
         # A chain at a time and in order: file formats read that without loading anything else.
@@ -72,12 +79,23 @@ class DrawGroup:
             wanted, repeats = np.unique(draws[rows], return_inverse=True)
             is_range = wanted[-1] - wanted[0] == len(wanted) - 1
             indexers = {inner: slice(wanted[0], wanted[-1] + 1) if is_range else wanted}
-            part = variable.isel(
-                indexers | dict.fromkeys(outer, chains[rows[0]]), missing_dims="ignore"
-            )
+            indexers |= cuts | dict.fromkeys(outer, chains[rows[0]])
+            part = variable[tuple(indexers[dim] for dim in variable.dims)]
             loaded = part.values
             if inner in part.dims:
                 loaded = np.moveaxis(loaded, part.dims.index(inner), 0)
                 loaded = loaded[repeats] if len(wanted) < len(rows) else loaded
             values[rows] = loaded
         return values
+
+
+def _strides(shape: list[int], most: int | None) -> list[int]:
+    """Return a step along each axis that leaves at most `most` entries."""
+    strides = [1] * len(shape)
+    while most is not None:
+        lengths = [-(-size // stride) for size, stride in zip(shape, strides, strict=True)]
+        if prod(lengths) <= most:
+            break
+        longest = int(np.argmax(lengths))
+        strides[longest] += max(strides[longest] // 8, 1)
+    return strides

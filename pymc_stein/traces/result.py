@@ -13,16 +13,18 @@ from pymc_stein.traces.trace import SOURCE_COORDS, Located, Trace
 
 DIAGNOSTICS = "stein_diagnostics"
 FORMAT_VERSION = 1
+FOCUS_SEPARATOR = ", "  # netCDF would turn a list of one name into a string
 
 
-def subset_groups(trace: Trace, rows: NDArray) -> dict[str, xr.Dataset]:
+def subset_groups(trace: Trace, rows: NDArray, plain: bool) -> dict[str, xr.Dataset]:
     """Keep `rows` of every group that follows the posterior's draws, and the other groups whole."""
     sources = {name: ("draw", values) for name, values in trace.sources(rows).items()}
+    sources = {} if plain else sources
     groups, left_out = {}, []
     for name, dataset in trace.groups.items():
         if name.startswith(("warmup_", "_warmup")) or name == DIAGNOSTICS or _is_smc(name, dataset):
             continue
-        if not _follows_posterior(trace, name):
+        if not trace.follows_posterior(name):
             groups[name] = dataset.copy()
         elif (located := trace.locate(name, rows)) is not None:
             groups[name] = _subset(located, len(rows)).assign_coords(sources)
@@ -36,13 +38,6 @@ def subset_groups(trace: Trace, rows: NDArray) -> dict[str, xr.Dataset]:
             "pm.sample_posterior_predictive or pm.compute_log_likelihood."
         )
     return groups
-
-
-def _follows_posterior(trace: Trace, name: str) -> bool:
-    group = trace.draw_groups.get(name)
-    if group is None or "prior" in name.split("_"):
-        return False
-    return group is trace.posterior or "chain" in {*group.dataset.dims, *group.dataset.coords}
 
 
 def _is_smc(name: str, dataset: xr.Dataset) -> bool:

@@ -7,10 +7,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_stein.alerts import listing
-from pymc_stein.traces.containers import Container, read_groups
+from pymc_stein.traces.containers import Container, may_hold_prediction_data, read_groups
 from pymc_stein.traces.groups import DrawGroup
 
 SOURCE_COORDS = ("source_chain", "source_draw", "source_warmup")
+# ArviZ's groups of draws from the prior, which can have the posterior's labels by coincidence.
+_PRIOR_GROUPS = {"prior", "prior_predictive", "sample_stats_prior", "unconstrained_prior"}
 
 
 class Trace:
@@ -18,6 +20,7 @@ class Trace:
 
     def __init__(self, idata: Container, include_warmup: bool = False) -> None:
         self.groups = read_groups(idata)
+        self.may_hold_prediction_data = may_hold_prediction_data(idata)
         self.draw_groups = {
             name: group
             for name, dataset in self.groups.items()
@@ -57,6 +60,18 @@ class Trace:
     def chain_label(self, chain: int) -> Hashable:
         """Return the label of the chain at a position."""
         return self.labels[np.argmax(self.chain == chain)][0]
+
+    def follows_posterior(self, name: str) -> bool:
+        """Whether a group's draws are the posterior's, or some of them."""
+        group = self.draw_groups.get(name)
+        if group is None or name in _PRIOR_GROUPS or name.startswith(("warmup_", "_warmup")):
+            return False
+        own = self.posterior.labels
+        if len(group.labels) == len(own) and group.locate(own) is not None:
+            return True
+        words = set(name.split("_"))
+        has_chains = "chain" in {*group.dataset.dims, *group.dataset.coords}
+        return has_chains and ("prior" not in words or "log" in words)
 
     def locate(self, group: str, rows: NDArray) -> "Located | None":
         """Find `rows` in a group and its warm-up twin; None if some are missing."""
@@ -102,18 +117,20 @@ class Located:
         """Whether every row has the variable."""
         return all(name in holder.dataset.variables for holder, _, _ in self.parts)
 
-    def gather(self, name: Hashable) -> NDArray:
-        """Load a variable at these rows, laid out as in the main group."""
+    def gather(self, name: Hashable, most: int | None = None) -> NDArray:
+        """Load a variable at these rows, laid out as in the main group; see `DrawGroup`."""
         if len(self.parts) == 1:
-            return self.group.gather(name, self.parts[0][2])
+            return self.group.gather(name, self.parts[0][2], most)
         (main, main_mask, main_positions), (twin, twin_mask, twin_positions) = self.parts
-        late = main.gather(name, main_positions)
+        late = main.gather(name, main_positions, most)
         dims = main.other_dims(main.dataset.variables[name])
         labels = {dim: main.dataset[dim] for dim in dims if dim in main.dataset.indexes}
-        aligned = twin.dataset[[name]].sel(labels).transpose(..., *dims)
+        aligned = twin.dataset[[name]].sel(labels)
+        if twin.other_dims(aligned.variables[name]) != dims:
+            aligned = aligned.transpose(..., *dims)
         values = np.empty((len(main_mask), *late.shape[1:]), late.dtype)
         values[main_mask] = late
         values[twin_mask] = DrawGroup(twin.name, aligned, twin.sample_dims).gather(
-            name, twin_positions
+            name, twin_positions, most
         )
         return values

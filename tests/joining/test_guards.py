@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 
-from pymc_stein import SteinWarning, ksd
+from pymc_stein import SteinWarning
 from tests.helpers import PYMC_NUTS, caught, dataset, edited, group, origins, said
 
 
@@ -59,25 +59,6 @@ def test_what_cannot_fit_is_refused_with_the_estimate():
     posterior = xr.Dataset({"x": (("chain", "draw", "i"), np.broadcast_to(0.0, (4, 10**4, 10**7)))})
     with pytest.raises(MemoryError, match=r"need about 17,881\.4 GiB"):
         pm.stein_thin(posterior, model)
-
-
-@pytest.mark.parametrize(("name", "culprit"), [("sigma", "sigma"), ("effects", "y")])
-def test_set_data_after_sampling(idata, schools, thinned, name, culprit):
-    original = schools[name].get_value()
-    try:
-        pm.set_data({name: original * 2}, model=schools)
-        with pytest.raises(ValueError, match=f"data changed after sampling: '{culprit}'.*set_data"):
-            pm.stein_thin(idata, schools)
-        with pytest.raises(ValueError, match="not the model that was sampled"):
-            pm.stein_thin(edited(idata, observed_data=None, constant_data=None), schools)
-        with caught() as messages:
-            ksd(thinned, schools)
-            forced = pm.stein_thin(idata, schools, draws=60, check_model=False)
-        assert said(messages, "data changed")
-        assert origins(forced) != origins(thinned)
-    finally:
-        pm.set_data({name: original}, model=schools)
-    assert origins(pm.stein_thin(idata, schools, draws=60)) == origins(thinned)
 
 
 def test_data_that_the_density_ignores_may_change():

@@ -1,9 +1,12 @@
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
 
 from pymc_stein import SteinWarning
+from pymc_stein.core.features import MOST_COLUMNS
 from tests.helpers import QUIET, dataset, evaluated, group, origins
 
 
@@ -73,3 +76,16 @@ def test_only_discrete_variables(rng):
         thinned = pm.stein_thin(posterior, model, draws=100)
     np.testing.assert_allclose(group(thinned).b.mean("draw"), 0.3, atol=0.02)
     assert len(set(origins(thinned))) == 100
+
+
+def test_many_categories_cost_no_more_than_the_guard_allows(rng):
+    with pm.Model() as model:
+        pm.Normal("x")
+        pm.Categorical("z", np.ones(200) / 200, shape=100)
+    posterior = dataset(x=rng.normal(size=2000), z=rng.integers(200, size=(2000, 100)))
+    pm.stein_thin(posterior.isel(draw=slice(50)), model, draws=5)
+    tracemalloc.start()
+    pm.stein_thin(posterior, model, draws=100)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 48 * 2000 * (101 + MOST_COLUMNS)

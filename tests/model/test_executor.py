@@ -1,22 +1,23 @@
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pymc as pm
 import pytest
 from distributed import Client, LocalCluster
 
-from pymc_stein.model import compiling, evaluation
+from pymc_stein import SteinWarning
+from pymc_stein.model import compiling, workers
 from tests.helpers import dataset, group, origins
 
 
 def functions_held():
-    return len(evaluation._worker_functions)
+    return len(workers._worker_functions)
 
 
 def test_threads_compile_once(idata, schools, thinned, monkeypatch):
     compiled, compile_pymc = [], compiling.compile_pymc
-    monkeypatch.setattr(evaluation, "_worker_functions", {})
+    monkeypatch.setattr(workers, "_worker_functions", {})
     monkeypatch.setattr(
         compiling, "compile_pymc", lambda *a, **k: compiled.append(a) or compile_pymc(*a, **k)
     )
@@ -27,31 +28,53 @@ def test_threads_compile_once(idata, schools, thinned, monkeypatch):
     assert len(compiled) == 1
 
 
-def test_processes_see_changed_data(rng):
+class Counting(ProcessPoolExecutor):
+    parcels = 0
+
+    def submit(self, function, key, parcel, *arguments):
+        self.parcels += parcel is not None
+        return super().submit(function, key, parcel, *arguments)
+
+
+def test_a_process_gets_the_data_once_and_again_when_they_change(rng):
     with pm.Model() as model:
         pm.Normal("x", pm.Data("center", 0.0))
     x = rng.normal(size=1000)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
-        for center in (0.0, 7.0):
+    with Counting(1, multiprocessing.get_context("spawn")) as executor:
+        for center, parcels in [(0.0, 1), (0.0, 1), (7.0, 2)]:
             pm.set_data({"center": center}, model=model)
             kept = group(pm.stein_thin(dataset(x=x + center), model, executor=executor))
             assert float(kept.x.mean()) == pytest.approx(center, abs=0.01)
+            assert executor.parcels == parcels
+
+
+def test_a_broken_pool_is_survived(idata, schools, thinned):
+    class Broken:
+        def submit(self, *arguments):
+            future = Future()
+            future.set_exception(BrokenExecutor())
+            return future
+
+    with pytest.warns(SteinWarning, match="lost a worker"):
+        result = pm.stein_thin(idata, schools, draws=60, executor=Broken())
+    assert origins(result) == origins(thinned)
 
 
 class LosingAWorker:
-    """A Dask client one of whose workers dies when half of the tasks have been handed out."""
+    """A Dask client one of whose workers dies once it has the function and more is to come."""
 
     def __init__(self, client):
-        self.client, self.futures = client, []
+        self.client, self.futures, self.victim = client, [], None
 
-    def submit(self, *arguments):
-        self.futures.append(self.client.submit(*arguments))
-        if len(self.futures) == 20:
-            self.futures[0].result()
-            (victim,) = self.client.who_has(self.futures[:1])[self.futures[0].key]
-            self.victim = victim
-            self.client.run(lambda: os.kill(os.getpid(), 9), workers=[victim], on_error="ignore")
-        return self.futures[-1]
+    def submit(self, function, key, parcel, *arguments):
+        future = self.client.submit(function, key, parcel, *arguments)
+        self.futures.append(future)
+        if parcel is not None and self.victim is None:
+            future.result()
+            (self.victim,) = self.client.who_has([future])[future.key]
+            kill = {"workers": [self.victim], "on_error": "ignore"}
+            self.client.run(lambda: os.kill(os.getpid(), 9), **kill)
+        return future
 
 
 def test_dask_cluster_with_a_worker_lost_midway(idata, schools, thinned):

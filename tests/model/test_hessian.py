@@ -6,7 +6,8 @@ from pytensor.graph.op import Op
 from scipy import special, stats
 
 from pymc_stein import SteinWarning, ksd, plot_ksd
-from pymc_stein.model.hessian import HessianDiagonal
+from pymc_stein.model.density import Density
+from pymc_stein.model.hessian import HessianDiagonals
 from pymc_stein.model.trigamma import trigamma
 from tests.helpers import dataset, error_ratio, evaluated, group
 
@@ -61,9 +62,10 @@ def test_auto_falls_back_when_it_must(rng, derivatives, source):
     model, posterior = logistic_model(*derivatives), dataset(x=rng.logistic(size=(400, 2)))
     sample = evaluated(posterior, model)
     np.testing.assert_allclose(
-        sample.hessian_diag(sample.points[0]), curvature(sample.points[0]), rtol=1e-6
+        sample.hessian_diag.at(sample.points[0]), curvature(sample.points[0]), rtol=1e-6
     )
-    assert pm.stein_thin(posterior, model, draws=20).stein_diagnostics.attrs["hessian"] == source
+    thinned = pm.stein_thin(posterior, model, draws=20, method="regularized")
+    assert thinned.stein_diagnostics.attrs["hessian"] == source
 
 
 def test_exact_is_refused_if_missing_and_doubted_if_wrong(rng):
@@ -81,7 +83,7 @@ def test_censored_gamma_with_a_free_shape(rng):
     sample = evaluated(dataset(shape=rng.lognormal(0.7, 0.4, 40)), model)
     u = sample.points[0, 0] + np.array([-1e-3, 0, 1e-3])
     logp = stats.norm.logpdf(u) + stats.gamma.logpdf(1, np.exp(u)) + stats.gamma.logsf(3, np.exp(u))
-    assert sample.hessian_diag(sample.points[0]) == pytest.approx(
+    assert sample.hessian_diag.at(sample.points[0]) == pytest.approx(
         logp @ [1, -2, 1] / 1e-6, rel=1e-4
     )
     assert sample.hessian_diag.source == "finite-difference"
@@ -109,19 +111,19 @@ def test_sparse_models_take_few_products_and_survive_a_changing_pattern(rng, mon
         pm.Potential("chain", -pt.sum((x[1:] - x[:-1]) ** 2) / 2 - coupling)
     sample = evaluated(dataset(x=rng.uniform(-1, 1, (40, 60))), model, hessian)
     expected = -np.array([1.0, *[2] * 58, 1])
-    np.testing.assert_allclose(sample.hessian_diag(sample.points[0]), expected, rtol=1e-6)
+    np.testing.assert_allclose(sample.hessian_diag.at(sample.points[0]), expected, rtol=1e-6)
 
-    counts, products = [], HessianDiagonal._products
+    counts, products = [], HessianDiagonals._products
 
     def counting(self, point, vectors, source):
         counts.append(len(vectors))
         return products(self, point, vectors, source)
 
-    monkeypatch.setattr(HessianDiagonal, "_products", counting)
-    np.testing.assert_allclose(sample.hessian_diag(sample.points[1]), expected, rtol=1e-6)
+    monkeypatch.setattr(HessianDiagonals, "_products", counting)
+    np.testing.assert_allclose(sample.hessian_diag.at(sample.points[1]), expected, rtol=1e-6)
     assert sum(counts) == 4
     expected[[10, 20]] -= 2 * 4**2
-    np.testing.assert_allclose(sample.hessian_diag(np.full(60, 4.0)), expected, rtol=1e-6)
+    np.testing.assert_allclose(sample.hessian_diag.at(np.full(60, 4.0)), expected, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("error:Numba will use object mode")
@@ -131,5 +133,34 @@ def test_free_shape_parameters_have_exact_second_derivatives():
     x = np.geomspace(1e-3, 1e3, 24)
     np.testing.assert_allclose(trigamma(x), special.polygamma(1, x), rtol=1e-11)
     sample = evaluated(dataset(x=x[12:]), model)
-    assert sample.hessian_diag(np.array([2.0])) == pytest.approx(1 - np.pi**2 / 6)
+    assert sample.hessian_diag.at(np.array([2.0])) == pytest.approx(1 - np.pi**2 / 6)
     assert sample.hessian_diag.source == "exact"
+
+
+def test_dense_products_are_batched_and_right(rng):
+    design, b = rng.normal(size=(50, 40)), rng.normal(0, 0.1, (8, 40))
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=design @ pm.Normal("b", shape=40), observed=np.arange(50) % 2)
+    sample = evaluated(dataset(b=b), model, "exact")
+    p = special.expit(b @ design.T)
+    np.testing.assert_allclose(sample.hessian_diag(np.arange(8), 8), -1 - p * (1 - p) @ design**2)
+    assert sample.hessian_diag._density.graphs.hessian_product.inputs[-1].ndim == 2
+
+
+@pytest.mark.parametrize(("width", "laplacian"), [(3, "complete"), (60, "estimated from 5 of 60")])
+def test_the_default_spends_little_on_second_derivatives(rng, monkeypatch, width, laplacian):
+    with pm.Model() as model:
+        pm.StudentT("x", nu=3, shape=width)
+    x, counts, call = rng.standard_t(3, (2000, width)), [], Density.call
+    monkeypatch.setattr("pymc_stein.model.walls.probe_for_wall", lambda *_: None)
+    monkeypatch.setattr(Density, "call", lambda d, f, x: counts.append(len(x)) or call(d, f, x))
+    thinned = pm.stein_thin(dataset(x=x), model, draws=100)
+    assert 2000 < sum(counts) <= 3000
+    curves = group(thinned, "stein_diagnostics")
+    assert curves.hessian == "finite-difference"
+    assert curves.laplacian.startswith(laplacian)
+    kept = group(thinned).x.values[0]
+    exact = np.maximum(4 * (kept**2 - 3) / (3 + kept**2) ** 2, 0).sum(axis=0) @ x.var(axis=0)
+    # The draws' own variances stand in for the weighted ones that scale the kernel.
+    recorded = float(curves.lksd[-1] ** 2 - curves.ksd[-1] ** 2) * 100**2
+    assert recorded == pytest.approx(exact, rel=0.3)

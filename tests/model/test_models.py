@@ -107,7 +107,7 @@ def test_points_and_derivatives(rng, build):
     ahead, behind = (np.array([at(x)[0] for x in points[0] + h]) for h in (steps, -steps))
     np.testing.assert_allclose(sample.scores[0], (ahead - behind) / 2e-4, rtol=1e-5, atol=1e-6)
     curvatures = (ahead - 2 * logp[0] + behind) / 1e-8
-    np.testing.assert_allclose(sample.hessian_diag(points[0]), curvatures, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(sample.hessian_diag.at(points[0]), curvatures, rtol=1e-4, atol=1e-4)
     assert sample.find_wall(sample) is None
 
     thinned = pm.stein_thin(posterior, model, draws=4, method="regularized")
@@ -125,7 +125,7 @@ def test_closed_forms_with_jacobian_and_sign(rng, hessian):
     np.testing.assert_allclose(sample.scores.T, [3 - 2 * g, -5 * t / (4 + t**2)])
     expected = [-2 * g, 5 * (t**2 - 4) / (4 + t**2) ** 2]
     np.testing.assert_allclose(
-        np.transpose([*map(sample.hessian_diag, sample.points)]), expected, atol=1e-6
+        np.transpose([*map(sample.hessian_diag.at, sample.points)]), expected, atol=1e-6
     )
     assert sample.hessian_diag.source == hessian
 
@@ -151,10 +151,12 @@ def test_float32(rng):
         with pm.Model() as model:
             pm.Normal("x", 5, 2)
             pm.Gamma("g", 3, 1)
-        thinned = pm.stein_thin(dataset(x=x[0].astype("f4"), g=g[0].astype("f4")), model, draws=100)
+        posterior = dataset(x=x[0].astype("f4"), g=g[0].astype("f4"))
+        thinned = pm.stein_thin(posterior, model, draws=100)
+        published = pm.stein_thin(posterior, model, draws=10, method="regularized")
     kept = group(thinned)
     assert kept.x.dtype == np.float32
-    assert thinned.stein_diagnostics.attrs["hessian"] == "exact"
+    assert published.stein_diagnostics.attrs["hessian"] == "exact"
     sets = [
         np.column_stack([a, np.log(b)])
         for a, b in [(kept.x[0], kept.g[0]), *zip(x, g, strict=True)]

@@ -131,3 +131,49 @@ def test_a_newer_format_is_refused(thinned):
     newer = group(thinned, "stein_diagnostics").assign_attrs(format_version=2)
     with pytest.raises(ValueError, match="Upgrade pymc-stein"):
         pymc_stein.plot_ksd(edited(thinned, stein_diagnostics=newer))
+
+
+def test_a_plain_result_holds_only_what_the_input_had(idata, schools, thinned):
+    plain = pm.stein_thin(idata, schools, draws=60, plain=True)
+    assert set(read_groups(plain)) == {*ALIGNED, *CARRIED}
+    for name in ALIGNED:
+        expected = group(thinned, name).drop_vars(["source_chain", "source_draw"])
+        xr.testing.assert_identical(group(plain, name), expected)
+    np.testing.assert_array_equal(
+        pymc_stein.summary(plain, idata), pymc_stein.summary(thinned, idata)
+    )
+    assert pymc_stein.plot_selection(plain, idata, "mu").shape == (1, 1)
+    if hasattr(plain, "to_dataframe") and not isinstance(plain, xr.DataTree):  # ArviZ 0
+        assert len(plain.to_dataframe(groups="posterior")) == 60
+        small = edited(plain, **dict.fromkeys(CARRIED))
+        assert az.concat(small, small, dim="chain").posterior.sizes["chain"] == 2
+
+
+@pytest.mark.parametrize("name", ["log_prior", "prior_sensitivity", "anything"])
+def test_a_group_with_the_posteriors_draws_follows_them(idata, schools, name):
+    result = pm.stein_thin(edited(idata, **{name: -group(idata)[["mu"]]}), schools, draws=20)
+    np.testing.assert_array_equal(group(result, name).mu, -group(result).mu)
+
+
+def test_prior_draws_stay_whole_even_with_the_posteriors_labels(rng, normal):
+    posterior, prior = (dataset(1, x=rng.normal(size=(500, 3))) for _ in range(2))
+    groups = {"posterior": posterior, "prior": prior, "wide_prior": prior.isel(draw=slice(99))}
+    result = pm.stein_thin(xr.DataTree.from_dict(groups), normal)
+    for name in ("prior", "wide_prior"):
+        xr.testing.assert_identical(group(result, name), groups[name])
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate dimension names")
+def test_a_repeated_dimension(rng):
+    means = np.arange(4.0).reshape(2, 2)
+    with pm.Model(coords={"k": list("ab")}) as model:
+        pm.Normal("x", pm.Data("means", means, dims=("k", "k")), dims=("k", "k"))
+    x, coords = rng.normal(means, size=(2, 300, 2, 2)), {"k": list("ab")}
+    groups = {
+        "posterior": xr.Dataset({"x": (("chain", "draw", "k", "k"), x)}, coords),
+        "constant_data": xr.Dataset({"means": (("k", "k"), means)}, coords),
+    }
+    trace = xr.DataTree.from_dict(groups)
+    table = pymc_stein.summary(pm.stein_thin(trace, model, draws=50), trace)
+    assert list(table.index) == ["x[a, a]", "x[a, b]", "x[b, a]", "x[b, b]"]
+    np.testing.assert_allclose(table["mean_after"], means.ravel(), atol=0.04)

@@ -2,7 +2,8 @@
 
 Each draw's Stein feature has mean zero under the target. Sums over long blocks of draws, with
 gaps between them, are then close to independent and symmetric, so flipping the signs of whole
-blocks leaves the statistic's distribution unchanged.
+blocks leaves the statistic's distribution unchanged. The wild bootstrap of the KSD is due to
+Chwialkowski, Strathmann and Gretton (2016), A kernel test of goodness of fit.
 """
 
 import numpy as np
@@ -11,12 +12,14 @@ from pymc_stein.alerts import warn
 from pymc_stein.core.kernel import SteinKernel
 from pymc_stein.core.measure.discrepancy import kernel_tiles
 from pymc_stein.core.moments import divided
-from pymc_stein.core.sample import Sample, evenly_spaced
+from pymc_stein.core.rows import evenly_spaced
+from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array, Track
 
-_BLOCK_COUNTS = (64, 32, 16, 10)
-_GAP_SHARE = 0.25
-_LARGEST_CORRELATION = 0.1
+_BLOCK_COUNTS = (64, 32, 16, 10)  # fewer than 10 signs cannot give a small p-value
+_GAP_SHARE = 0.25  # of each block; a wider gap costs power
+_LARGEST_CORRELATION = 0.1  # across a gap; at this the test still holds its level
+_CORRELATION_PAIRS = 4096  # measure it to about 0.02
 
 
 def wild_bootstrap(
@@ -45,7 +48,7 @@ def _block_count(points: Array) -> int:
     """Use as many blocks as leave the draws on either side of a gap uncorrelated."""
     for count in _BLOCK_COUNTS:
         lag = 1 + int(_GAP_SHARE * len(points) / count)
-        rows = evenly_spaced(len(points) - lag, 4096)
+        rows = evenly_spaced(len(points) - lag, _CORRELATION_PAIRS)
         before, after = (part - part.mean(axis=0) for part in (points[rows], points[rows + lag]))
         correlations = divided(
             (before * after).mean(axis=0), before.std(axis=0) * after.std(axis=0)

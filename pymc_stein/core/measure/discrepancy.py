@@ -9,7 +9,8 @@ from pymc_stein.core.runtime import untracked
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array, Track
 
-_TILE = 256
+_TILE = 256  # a square of this side stays in the processor's cache
+_HESSIANS_A_STEP = 32  # few enough for the progress bar to move
 
 
 def kernel_tiles(
@@ -39,6 +40,13 @@ def squared_ksd_path(
     return np.maximum(np.cumsum(gains), 0) / np.arange(1, len(points) + 1) ** 2
 
 
+def laplacians(kernel: SteinKernel, sample: Sample, rows: Array, track: Track) -> Array:
+    """Return the truncated Laplacian at each of `rows`, in the kernel's coordinates."""
+    starts = track(range(0, len(rows), _HESSIANS_A_STEP), "Hessians")
+    parts = (rows[start : start + _HESSIANS_A_STEP] for start in starts)
+    return np.concatenate([sample.laplacians(part, kernel.scale, len(rows)) for part in parts])
+
+
 def discrepancy(
     kernel: SteinKernel,
     sample: Sample,
@@ -51,9 +59,7 @@ def discrepancy(
     path = squared_ksd_path(kernel, sample, rows, track)
     squared, count = path[-1], len(path)
     if laplacian:
-        chunks = np.array_split(np.arange(len(sample))[rows], -(-count // 32))
-        for chunk in track(range(len(chunks)), "Hessians"):
-            squared += sample.laplacians(chunks[chunk], kernel.scale).sum() / count**2
+        squared += laplacians(kernel, sample, np.arange(len(sample))[rows], track).sum() / count**2
     if entropy_weight:
         assert sample.logp is not None
         squared -= entropy_weight * sample.logp[rows].mean()

@@ -18,11 +18,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_stein.core.kernel import stein_value
+from pymc_stein.core.kernel import SteinKernel, stein_value
+from pymc_stein.core.moments import divided
 from pymc_stein.core.runtime import MOST_THREADS, jit, jit_inline, jit_sums, share_out
-from pymc_stein.core.search.greedy import Objective
-from pymc_stein.core.search.stein_term import STEP, SteinTerm, block_row, rescaled
-from pymc_stein.core.simd import WIDTH, load, lowest, store
+from pymc_stein.core.search.packing import STEP, Packed, block_sums, rescaled
+from pymc_stein.core.simd import WIDTH, load, lowest, padded_size, store
 from pymc_stein.core.types import Array
 
 _BYTES_A_THREAD = 6 * 2**20  # below this, waking a thread costs about what it saves
@@ -30,43 +30,65 @@ _ULP = 2.0**-24
 _OVERFLOW = 1e15  # beyond this a square may leave float32's range, and no bound holds
 
 
-class ExactObjective(Objective):
-    """An objective of one Stein term, for a greedy search without swaps."""
+class SteinObjective:
+    """own + t * drift + 2 * sum_chosen k at step t, in units of the kernel's length scale.
 
-    def __init__(self, term: SteinTerm, unique: bool, size: int, pool: Executor) -> None:
-        super().__init__([(1.0, term)], unique)
-        count, width = term.draws[0].shape
-        margins = _margins(term.scales, term.diagonal, width, term.beta)
+    Set `drift` before the first step. After it, `own` may only be raised.
+    """
+
+    def __init__(
+        self, kernel: SteinKernel, points: Array, scores: Array, size: int, pool: Executor
+    ) -> None:
+        count, width = points.shape
+        draws = points, scores, np.array([kernel.center, divided(1, kernel.unit), kernel.unit])
+        packed = Packed(count, width)
+        packed.fill(*draws)
+        diagonal = packed.score_norms
+        diagonal += 2 * kernel.beta * kernel.dimension
+        self.own = np.full(padded_size(count), np.inf)
+        """k(x, x) and whatever is added to it; infinite where x may not be chosen."""
+        np.minimum(diagonal, 1e300, out=self.own[:count])
+        self.drift, self.sums = np.zeros(len(self.own)), np.zeros(len(self.own), np.float32)
+        self.size = 0
+
+        margins = _margins(packed.scales, diagonal, width, kernel.beta)
         floors = np.full(len(margins), -np.inf)  # for each block, a lower bound on the objective
         slack = np.zeros(3)  # the factors of blur(x) and r(x), and an upper bound on |F|^2
         chosen = np.empty((size, 2, width))
         exact = np.zeros((count, 2))  # for each draw, a float64 sum and how many rows it covers
 
-        shared = chosen, slack, term.dimension, term.beta
+        shared = chosen, slack, kernel.dimension, kernel.beta
         values = self.own, self.drift, self.sums
-        self._choose = partial(_choose, *shared, *term.draws, self.sums, margins)
-        self._find = partial(_winner, *shared, *term.draws, *values, margins, floors, exact)
-        self._fixed, self._pool = (shared, term, margins, floors), pool
+        self._choose = partial(_choose, *shared, *draws, self.sums, margins)
+        self._find = partial(_winner, *shared, *draws, *values, margins, floors, exact)
+        self._fixed, self._pool = (shared, packed, margins, floors), pool
 
     @cached_property
     def _updates(self) -> list[Callable[[int], None]]:
         """Split the pass between threads, once the regularisers are in place."""
-        shared, term, margins, floors = self._fixed
+        shared, packed, margins, floors = self._fixed
         # `own` only ever rises, so this smaller copy stays a lower bound.
         with np.errstate(over="ignore"):
             values = [part.astype(np.float32) for part in (self.own, self.drift)]
         by_block: list[Array] = [part.reshape(-1, WIDTH) for part in (*values, self.sums)]
         by_block += [margins[..., WIDTH:].copy(), floors]
-        pieces = np.clip(term.words.nbytes // _BYTES_A_THREAD, 1, MOST_THREADS)
-        splits = (np.array_split(part, pieces) for part in (term.words, term.scales, *by_block))
+        pieces = np.clip(packed.words.nbytes // _BYTES_A_THREAD, 1, MOST_THREADS)
+        splits = (np.array_split(part, pieces) for part in (packed.words, packed.scales, *by_block))
         return [partial(_update, *shared, *piece) for piece in zip(*splits, strict=True)]
 
-    def _winner(self) -> int:
+    def winner(self) -> int:
+        """Return the first draw of least objective."""
         return self._find(self.size)
 
-    def _add_row(self, index: int, sign: int) -> None:
+    def rough_values(self, rows: Array) -> Array:
+        """Return the objective at some draws, from the 16-bit sums."""
+        return self.own[rows] + (self.size + 1) * self.drift[rows] + self.sums[rows]
+
+    def add(self, index: int) -> None:
+        """Choose a draw."""
         self._choose(self.size, index)
         share_out(self._pool, self._updates, self.size)
+        self.size += 1
 
 
 @jit
@@ -139,7 +161,8 @@ def _update(
     """Add the last chosen draw's row to the sums and renew the floors, in one pass."""
     draw = chosen[size].astype(np.float32)
     for block in range(len(words)):
-        total = load(sums, block) + 2 * block_row(words, scales, block, draw, dimension, beta)
+        squared, cross, inner = block_sums(words, scales, block, draw)
+        total = load(sums, block) + 2 * stein_value(squared, cross, inner, dimension, beta)
         store(sums, block, total)
         known = (1 - 8 * _ULP) * (load(own, block) + (size + 2) * load(drift, block))
         floors[block] = lowest(known + total) - _error(margins, slack, block, 0)

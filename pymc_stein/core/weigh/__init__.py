@@ -1,1 +1,6 @@
-"""Draws in; a weight for each and the findings about them out."""
+"""Draws in; a weight for each, and the findings about them, out."""
+
+from pymc_stein.core.weigh.walls import probe_for_wall
+from pymc_stein.core.weigh.weighing import weigh
+
+__all__ = ["probe_for_wall", "weigh"]

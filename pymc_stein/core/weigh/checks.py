@@ -1,92 +1,93 @@
-"""What the user should be told about the weights. Each check returns its messages, if any."""
+"""Look at the weights for signs that the draws were not what they should be."""
 
 import numpy as np
 
-from pymc_stein.alerts import listing
-from pymc_stein.core.moments import capped_deviations, divided, weighted_moments
-from pymc_stein.core.sample import Sample, chain_slices, evenly_spaced
+from pymc_stein.core.findings import LargeCorrection, SeparateMode
+from pymc_stein.core.moments import between_share, divided, effective_size, weighted_moments
+from pymc_stein.core.rows import ROUGH_DRAWS, chunks, evenly_spaced
+from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.modes import Mode
-from pymc_stein.core.weigh.narrowness import TOO_NARROW
-from pymc_stein.core.weigh.stein_weights import effective_size
+
+_LARGE_SHIFT, _LARGE_STRETCH = 0.2, 0.12  # in sd, and relative; either moves an interval visibly
+_ENOUGH_DRAWS = 900  # with this many independent draws those are six standard errors
+_LARGE_LOSS = 2  # the factor by which the effective size may fall unremarked
+_SLOW_MIXING = 4  # draws for each independent one; batch means are not this far off by chance
+_BATCHES = 32  # whose means show autocorrelation, to within a quarter
+_LARGE_DISAGREEMENT = 0.5  # of the variance lies between chains: an R-hat of 1.4
+_LEAST_DEGREES_OF_FREEDOM = 30  # within chains; with fewer, chance reaches that share
+_REGULAR_VISITOR = 1 / 5  # of the most draws that any chain has in a mode
 
 
-def about_modes(
+def separate_modes(
     sample: Sample, modes: list[Mode], shares: Array, probabilities: Array | None
-) -> list[str]:
-    """Report separate modes, and whether they could be reweighted."""
-    found = f"The chains stay in {len(modes)} separate modes"
-    if probabilities is None:
-        cause = "the estimates are too noisy"
-        if sample.logp is None or len(sample.unordered):
-            cause = "that needs logp and a model without discrete variables"
-        return [
-            f"{found}, whose probabilities could not be estimated: {cause}. Each keeps its share "
-            "of the draws, which may be wrong. Use a sampler that crosses modes, such as SMC."
-        ]
-    changes = []
-    for mode, share, probability in zip(modes, shares, probabilities, strict=True):
+) -> list[SeparateMode]:
+    """Describe each mode by the chains that stay in it."""
+    found = []
+    for i, mode in enumerate(modes):
         counts = np.bincount(sample.chain[mode.rows], mode.membership)
-        chains = [sample.name_chain(int(c)) for c in np.flatnonzero(counts > counts.max() / 5)]
-        changes.append(f"chains {listing(chains)}: from {share:.2f} to {probability:.2f}")
-    return [
-        f"{found} and were reweighted by each mode's estimated probability ({'; '.join(changes)})."
-        " Modes that no chain found are still missing."
-    ]
+        chains = np.flatnonzero(counts > _REGULAR_VISITOR * counts.max()).tolist()
+        probability = None if probabilities is None else float(probabilities[i])
+        found.append(SeparateMode(chains, float(shares[i]), probability))
+    return found
 
 
-def about_width(width: float) -> list[str]:
-    """Report draws that do not reach the target's tails."""
-    if width >= TOO_NARROW:
-        return []
-    return [
-        f"The draws are too narrow to repair: in some direction they are at most {width:.0%} as "
-        "wide as the posterior, so intervals may be too short. Mean-field ADVI does this, and so "
-        "do chains that have not mixed. Sample with NUTS, or for longer."
-    ]
-
-
-def about_correction(sample: Sample, base: Array, weights: Array) -> list[str]:
-    """Report a correction that is larger than Monte Carlo error explains."""
+def large_correction(
+    sample: Sample, base: Array, settled: Array, weights: Array
+) -> LargeCorrection | None:
+    """Compare `weights` with `base`; `settled` is `base` without the burn-in."""
     before, after = (effective_size(w, sample.first) for w in (base, weights))
-    old_mean, old_sd = weighted_moments(sample.points, base)
-    new_mean, new_sd = weighted_moments(sample.points, weights)
+    shift, stretch = _changes(sample.points, base, weights)
+
+    def excess(for_means: Array | float, for_spreads: float) -> Array:
+        """Return each change over what chance explains, given so many independent draws."""
+        return np.maximum(
+            np.abs(shift) / _LARGE_SHIFT * np.sqrt(np.minimum(for_means / _ENOUGH_DRAWS, 1)),
+            np.abs(stretch) / _LARGE_STRETCH * np.sqrt(min(for_spreads / _ENOUGH_DRAWS, 1)),
+        )
+
+    if excess(before, before).max() < 1 and before < _LARGE_LOSS * after:
+        return None
+    batches = np.arange(len(sample)) * _BATCHES // len(sample)
+    between = between_share(sample.points, settled, batches)
+    independent = (_BATCHES - 1) / np.maximum(between, (_BATCHES - 1) / before)
+    # A spread mixes as slowly as whatever sets it, which may be any other coordinate.
+    slowest = float(independent.min())
+    unexplained = excess(independent, slowest)
+    explained = slowest < min(before / _SLOW_MIXING, _ENOUGH_DRAWS) and unexplained.max() < 1
+    worst = int((excess(before, before) if explained else unexplained).argmax())
+    return LargeCorrection(worst, shift[worst], stretch[worst], before, after, slowest, explained)
+
+
+def _changes(points: Array, base: Array, weights: Array) -> tuple[Array, Array]:
+    """Return how far each mean moved, in sd, and by what share each spread grew."""
+    old_mean, old_sd = weighted_moments(points, base)
+    new_mean, new_sd = weighted_moments(points, weights)
     # Capped deviations from the median, as a few draws from a heavy tail would swing an sd.
-    lower, median, upper = np.quantile(
-        sample.points[evenly_spaced(len(sample), 240)], [0.1, 0.5, 0.9], axis=0
+    some = np.sort(points[evenly_spaced(len(points), ROUGH_DRAWS)].T).T
+    lower, median, upper = some[(np.array([0.1, 0.5, 0.9]) * len(some)).astype(int)]
+    both = np.array([base, weights])
+    old_spread, new_spread = np.sum(
+        [
+            both[:, rows] @ np.minimum(np.abs(points[rows] - median), upper - lower)
+            for rows in chunks(len(points), points.shape[1], multiple=64)
+        ],
+        axis=0,
     )
-    old_spread, new_spread = (
-        capped_deviations(sample.points, median, w, upper - lower) for w in (base, weights)
-    )
-    stretch = divided(new_spread - old_spread, old_spread)
     shift = divided(new_mean - old_mean, np.where(new_sd > 0, new_sd, old_sd))
-    change = np.maximum(np.abs(shift) / 0.2, np.abs(stretch) / 0.12)
-    worst = int(change.argmax())
-    if change[worst] < max(1, 30 / np.sqrt(before)) and after > before / 2:
-        return []
-    return [
-        "The draws look biased and a large correction was made: the mean of "
-        f"{sample.name_coordinate(worst)} moved by {shift[worst]:+.2f} sd and its spread by "
-        f"{stretch[worst]:+.0%}, and the effective size fell from {before:.0f} to {after:.0f}. "
-        "Expect this of burn-in or an approximate sampler. Otherwise check that this is the "
-        "model that was sampled, or pass debias=False."
-    ]
+    return shift, divided(new_spread - old_spread, old_spread)
 
 
-def about_disagreement(sample: Sample, weights: Array) -> list[str]:
-    """Report chains that still differ after weighting, though no valley parts them."""
-    chains = [rows for rows in chain_slices(sample.chain) if np.count_nonzero(weights[rows]) > 50]
-    if len(chains) < 2:
-        return []
-    shares = np.array([weights[rows].sum() for rows in chains])
-    shares /= shares.sum()
-    means = np.array([weights[rows] @ sample.points[rows] / weights[rows].sum() for rows in chains])
-    between = divided(
-        weighted_moments(means, shares)[1], weighted_moments(sample.points, weights)[1]
-    )
-    if between.max() ** 2 < 0.5:
-        return []
-    return [
-        f"The chains disagree about {sample.name_coordinate(int(between.argmax()))}, and "
-        "thinning cannot repair that. Sample for longer, or reparameterise."
-    ]
+def disagreement(sample: Sample, weights: Array, skipped: list[str]) -> int | None:
+    """Return a coordinate in which the weighted chains differ by far more than chance."""
+    masses = np.bincount(sample.chain, weights)
+    if np.count_nonzero(masses) < 2:
+        return None
+    count = 1 / (weights @ weights)
+    # The share of the variance that would lie between chains of independent draws.
+    chance = divided(np.bincount(sample.chain, weights**2), masses).sum() - 1 / count
+    if count * (1 - chance) < _LEAST_DEGREES_OF_FREEDOM:
+        skipped.append("chains that disagree")
+        return None
+    shares = (between_share(sample.points, weights, sample.chain) - chance) / (1 - chance)
+    return int(shares.argmax()) if shares.max() >= _LARGE_DISAGREEMENT else None

@@ -11,9 +11,13 @@ from pymc_stein.core.moments import weighted_moments
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.modes import Mode
+from pymc_stein.core.whitening import Whitening, matrix_powers
 
-_COVERED = 0.95
-_LARGEST_ERROR, _NEGLIGIBLE = 0.3, 20  # in log mass
+_COVERED = 0.95  # of the fitted normal; its tails could be heavier than the mode's
+_LARGEST_ERROR = 0.3  # in log mass; with more, the shares of the draws may be as good
+_NEGLIGIBLE = 20  # in log mass, below the largest mode's
+_DRAWS_A_COORDINATE = 3  # with fewer, only the variances are fitted
+_LEAST_CURVATURE = 1e-9  # keeps the fit proper along a direction in which the density is flat
 
 
 def mode_probabilities(sample: Sample, modes: list[Mode], weights: Array) -> Array | None:
@@ -36,6 +40,7 @@ def mode_probabilities(sample: Sample, modes: list[Mode], weights: Array) -> Arr
 def log_mass(points: Array, scores: Array, logp: Array, weights: Array) -> tuple[float, float]:
     """Estimate the log of a mode's unnormalised mass, and its standard error.
 
+    This is reciprocal importance sampling (Gelfand and Dey, 1994).
     For any density g, E[g / p] over the mode is 1 / mass. Here g is a normal fitted to points and
     scores, cut to its central ellipsoid. The fit is exact for a normal mode whatever the draws;
     for other shapes the estimate is still consistent.
@@ -43,9 +48,9 @@ def log_mass(points: Array, scores: Array, logp: Array, weights: Array) -> tuple
     mean, sd = weighted_moments(points, weights)
     moving = sd > 0
     x, s = (points - mean)[:, moving] / sd[moving], scores[:, moving] * sd[moving]
-    whitening, mean_score = _whitening(x, s - weights @ s, weights), weights @ s
-    radii = np.square(x @ whitening - np.linalg.solve(whitening, mean_score)).sum(axis=1)
-    log_g = np.linalg.slogdet(whitening)[1] - np.log(sd[moving]).sum() - radii / 2
+    root, mean_score = _precision_root(x, s - weights @ s, weights), weights @ s
+    radii = np.square(x @ root - np.linalg.solve(root, mean_score)).sum(axis=1)
+    log_g = np.linalg.slogdet(root)[1] - np.log(sd[moving]).sum() - radii / 2
     inside = (radii < 2 * gammaincinv(x.shape[1] / 2, _COVERED)) & (weights > 0)
     if not inside.any():
         return np.nan, np.inf
@@ -56,12 +61,12 @@ def log_mass(points: Array, scores: Array, logp: Array, weights: Array) -> tuple
     return float(-total), float(np.linalg.norm(deviations))
 
 
-def _whitening(x: Array, s: Array, weights: Array) -> Array:
+def _precision_root(x: Array, s: Array, weights: Array) -> Array:
     """Return W with W W' the geometric mean of the scores' covariance and the points' inverse."""
-    if 3 * x.shape[1] * (weights @ weights) > 1:
-        return np.diag((weights @ s**2 + 1e-12) ** 0.25)
-    variances, axes = np.linalg.eigh((x.T * weights) @ x)
-    sds = np.sqrt(np.maximum(variances, 1e-12))
-    s = s @ (axes * sds)
-    curvatures, rotation = np.linalg.eigh((s.T * weights) @ s)
-    return (axes / sds) @ rotation * np.maximum(curvatures, 1e-12) ** 0.25
+    if _DRAWS_A_COORDINATE * x.shape[1] * (weights @ weights) < 1:
+        whitening = Whitening.full(x, weights)
+        if whitening.dimension == x.shape[1]:
+            s = whitening.scores(s)
+            curvature = (s.T * weights) @ s + _LEAST_CURVATURE * np.eye(x.shape[1])
+            return whitening.inverse_root @ matrix_powers(curvature, 0.25)[0]
+    return np.diag((weights @ s**2 + _LEAST_CURVATURE) ** 0.25)

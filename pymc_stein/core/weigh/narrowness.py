@@ -4,10 +4,16 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.sample import evenly_spaced
+from pymc_stein.core.rows import evenly_spaced
 from pymc_stein.core.types import Array
 
-TOO_NARROW = 0.8
+TOO_NARROW = 0.8  # at this relative width a 90% interval covers only 81%
+BEYOND_REPAIR = 0.5  # weights that would widen such draws enough have a very heavy tail
+_FEWEST_DRAWS = 50  # in each half; fewer cannot both find a direction and measure it
+_DENSE_UP_TO = 20  # coordinates; an iterative solver needs about as many products
+_SPECTRAL_SHIFT = 10  # makes the solver's relative tolerance an absolute one
+_BATCHES = 20  # long enough to outlast autocorrelation, and enough for a standard error
+_STANDARD_ERRORS = 4  # so that good draws are almost never called narrow
 
 
 def narrowest(points: Array, scores: Array, weights: Array) -> tuple[float, Array]:
@@ -15,9 +21,10 @@ def narrowest(points: Array, scores: Array, weights: Array) -> tuple[float, Arra
 
     Along any direction -E[s x] is 1 under the target, and about the ratio of variances
     otherwise. The direction is found in one half of the draws and measured in the other.
+    The bound is infinite if there are too few draws to tell.
     """
     half, width = len(points) // 2, points.shape[1]
-    if min(np.count_nonzero(weights[:half]), np.count_nonzero(weights[half:])) < 50:
+    if min(np.count_nonzero(weights[:half]), np.count_nonzero(weights[half:])) < _FEWEST_DRAWS:
         return np.inf, np.zeros(len(points))
     mean, sd = weighted_moments(points, weights)
 
@@ -30,14 +37,18 @@ def narrowest(points: Array, scores: Array, weights: Array) -> tuple[float, Arra
         both = (x @ scores[:half]) * sd + divided(s @ points[:half] - s.sum() * mean, sd)
         return (sd == 0) * direction - both / (2 * weights[:half].sum())
 
-    if width <= 20:
+    if width <= _DENSE_UP_TO:
         direction = np.linalg.eigh([apply(axis) for axis in np.eye(width)])[1][:, 0]
     else:
-        shifted = LinearOperator((width, width), lambda v: apply(v) + 10 * v, dtype=float)
+        shifted = LinearOperator(
+            (width, width), lambda v: apply(v) + _SPECTRAL_SHIFT * v, dtype=float
+        )
         direction = eigsh(shifted, 1, which="SA", v0=np.ones(width), tol=0.03, ncv=15)[1][:, 0]
     products = np.multiply(*project(slice(None), direction))
     shares = weights[half:] / weights[half:].sum()
     ratio = -shares @ products[half:]
     # Batches of neighbouring draws give a standard error that allows for autocorrelation.
-    batches = np.add.reduceat(shares * (products[half:] + ratio), evenly_spaced(len(shares), 20))
-    return float(np.sqrt(max(ratio + 4 * np.linalg.norm(batches), 0))), products
+    batches = np.add.reduceat(
+        shares * (products[half:] + ratio), evenly_spaced(len(shares), _BATCHES)
+    )
+    return float(np.sqrt(max(ratio + _STANDARD_ERRORS * np.linalg.norm(batches), 0))), products

@@ -2,7 +2,8 @@
 
 For a smooth density that vanishes far out, E[s] = 0 and E[s x'] = -I. The weights closest to
 the given ones (in relative entropy) that satisfy these are exp(features @ multipliers), and the
-multipliers minimise a smooth convex dual.
+multipliers minimise a smooth convex dual. This is exponential tilting, with Stein's identities as
+the constraints; compare the control variates of Mira, Solgi and Imparato (2013).
 """
 
 from collections.abc import Iterator
@@ -11,31 +12,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.sample import chain_slices, evenly_spaced
+from pymc_stein.core.moments import divided, effective_size
+from pymc_stein.core.rows import ROUGH_DRAWS, chunks, evenly_spaced
 from pymc_stein.core.types import Array
-from pymc_stein.core.weigh.narrowness import TOO_NARROW, narrowest
+from pymc_stein.core.weigh.narrowness import BEYOND_REPAIR, TOO_NARROW, narrowest
+from pymc_stein.core.whitening import Whitening
 
-_RIDGE = 0.05
-_ALL_PAIRS_UP_TO = 12
-_WHITEN_UP_TO = 64
-_SHORTEST_BURN_IN = 3
-
-
-def effective_size(weights: Array, first: Array) -> float:
-    """Return Kish's effective sample size, counting the repeats of a draw as one."""
-    merged = np.bincount(first, weights)
-    return float(merged.sum() ** 2 / (merged @ merged))
-
-
-def burn_in(height: Array, chain: Array) -> Array:
-    """Mark each chain's opening run of draws that lie lower than all of its second half."""
-    marked = np.zeros(len(height), bool)
-    for rows in chain_slices(chain):
-        values = height[rows]
-        length = np.argmax(values >= values[len(values) // 2 :].min())
-        marked[rows][:length] = length >= _SHORTEST_BURN_IN
-    return marked
+_RIDGE = 0.01  # about this share of an identity's error is left
+_RIDGE_DOUBLINGS = 26  # after these the weights are as good as untouched
+_ALL_PAIRS_UP_TO = 12  # coordinates; the identities for pairs grow as their square
+_WHITEN_UP_TO, _WHITENING_DRAWS = 64, 10  # coordinates, and the effective draws that each needs
+_MOST_COORDINATES = 1024  # with more identities the ridge lets none of them count
+_CLEAR_FAILURE = 8  # standard errors; out of reach of chance, even with some autocorrelation
+_ONE_SD = 0.68  # the quantile of |x| that is the sd of a normal x, unmoved by heavy tails
+_LARGEST_FEATURE = 1e8  # keeps the exponents of wild draws finite
+_LEAST_EXPONENT = -200  # the cut spares the products from slow subnormal numbers
 
 
 class Correction(NamedTuple):
@@ -54,12 +45,12 @@ def stein_weights(
     """Tilt `base`, but only so far that the effective size stays at `least_size` or more."""
     floor = min(least_size, effective_size(base, first) / 2)
     live = np.flatnonzero(base)
-    center = np.median(points[live[evenly_spaced(len(live), 240)]], axis=0)
-    features = _features(points, scores, center)
+    center = np.median(points[live[evenly_spaced(len(live), ROUGH_DRAWS)]], axis=0)
+    columns = _most_violated(points, scores, center, base)
+    features = _features(points[:, columns], scores[:, columns], center[columns])
     weights, size = _tilt(features, base, first, floor)
-    if points.shape[1] <= _WHITEN_UP_TO and 10 * points.shape[1] <= effective_size(weights, first):
+    if points.shape[1] <= min(_WHITEN_UP_TO, effective_size(weights, first) / _WHITENING_DRAWS):
         # Along the axes, strong correlations hide the errors of the widest directions.
-        del features
         features = _whitened_features(points, scores, weights)
         weights, size = _tilt(features, base, first, floor)
     width, products = narrowest(points, scores, weights)
@@ -67,7 +58,26 @@ def stein_weights(
         # Mean-field draws satisfy every identity along the axes, but not this one. Adding it
         # stretches one direction only, and only as far as there are draws.
         weights, size = _tilt(np.vstack([features, products + 1]), base, first, floor)
+    if size < effective_size(base, first) / 2:
+        # Weights on so few draws can satisfy the identities and hide what is missing.
+        original, _ = narrowest(points, scores, base / base.sum())
+        width = min(width, original) if original < BEYOND_REPAIR else width
     return Correction(weights, size, width)
+
+
+def _most_violated(points: Array, scores: Array, center: Array, base: Array) -> Array | slice:
+    """Choose the coordinates whose identities are furthest from holding, if not all can count."""
+    if points.shape[1] <= _MOST_COORDINATES:
+        return slice(None)
+    means, squares, products = np.zeros((3, points.shape[1]))
+    weights = base / base.sum()
+    for rows in chunks(*points.shape):
+        weighted = weights[rows, None] * scores[rows]
+        means += weighted.sum(axis=0)
+        squares += np.einsum("ij,ij->j", weighted, scores[rows])
+        products += np.einsum("ij,ij->j", weighted, points[rows] - center)
+    violations = divided(means**2, squares) + (products + 1) ** 2 / 2
+    return np.sort(np.argsort(-violations)[:_MOST_COORDINATES])
 
 
 def _features(points: Array, scores: Array, center: Array, extra: int = 0) -> Array:
@@ -84,29 +94,31 @@ def _features(points: Array, scores: Array, center: Array, extra: int = 0) -> Ar
 
 
 def _whitened_features(points: Array, scores: Array, weights: Array) -> Array:
-    mean, sd = weighted_moments(points, weights)
-    x = divided(points - mean, sd)
-    variances, axes = np.linalg.eigh((x.T * weights) @ x)
-    sds = np.sqrt(np.where(variances > 1e-12, variances, 0))
-    x = x @ (divided(axes, sds) @ axes.T)
-    s = scores @ (sd[:, None] * (axes * sds) @ axes.T)
-    if np.count_nonzero(sds) < len(sds):
-        return _features(points, scores, mean)
-    i, j = np.triu_indices(len(sd) if len(sd) <= _ALL_PAIRS_UP_TO else 0, 1)
-    features = _features(x, s, np.zeros(len(sd)), extra=len(i))
+    whitening, width = Whitening.full(points, weights), points.shape[1]
+    if whitening.dimension < width:
+        return _features(points, scores, whitening.center)
+    x, s = whitening.points(points), whitening.scores(scores)
+    i, j = np.triu_indices(width if width <= _ALL_PAIRS_UP_TO else 0, 1)
+    features = _features(x, s, np.zeros(width), extra=len(i))
     x = np.ascontiguousarray(x.T)
-    for row, a, b in zip(features[2 * len(sd) :], i, j, strict=True):
+    for row, a, b in zip(features[2 * width :], i, j, strict=True):
         row[:] = features[a] * x[b] + features[b] * x[a]
     return features
 
 
 def _tilt(features: Array, base: Array, first: Array, floor: float) -> tuple[Array, float]:
     live = np.flatnonzero(base)
-    sizes = np.abs(features[:, live[evenly_spaced(len(live), 240)]])
-    features *= divided(np.ones(1), np.quantile(sizes, 0.68, axis=1))[:, None]
-    np.clip(features, -1e8, 1e8, out=features)
+    sizes = np.abs(features[:, live[evenly_spaced(len(live), ROUGH_DRAWS)]])
+    features *= divided(1, np.sort(sizes)[:, int(_ONE_SD * sizes.shape[1])])[:, None]
+    np.clip(features, -_LARGEST_FEATURE, _LARGEST_FEATURE, out=features)
     # The second part keeps many identities from being fitted to the noise of few draws.
-    ridge = _RIDGE + 2 * len(features) / effective_size(base, first)
+    count = effective_size(base, first)
+    ridge = _RIDGE + 2 * len(features) / count
+    # A few identities that clearly fail are not noise, so the many others must not mute them.
+    shares = base / base.sum()
+    squares = np.einsum("ij,ij,j->i", features, features, shares)
+    failing = count * (features @ shares) ** 2 > _CLEAR_FAILURE**2 * squares
+    features[failing] *= np.sqrt(ridge / (_RIDGE + 2 * failing.sum() / count))
     path = _ridge_path(features, base, ridge)
     weights = next(path)
     full_size = effective_size(weights, first)
@@ -119,7 +131,7 @@ def _ridge_path(features: Array, base: Array, ridge: float) -> Iterator[Array]:
     """Yield the weights at ever larger ridges, and at last `base` itself."""
     dual = _Dual(features, base)
     multipliers = np.zeros(len(features))
-    for power in range(24):
+    for power in range(_RIDGE_DOUBLINGS):
         multipliers = minimize(
             dual.value_and_gradient,
             multipliers,
@@ -145,9 +157,10 @@ class _Dual:
         if not np.array_equal(multipliers, self._at):
             exponents = self.log_base + multipliers @ self.features
             peak = exponents.max()
-            # The cut spares the products below from slow subnormal numbers.
             weights = np.exp(
-                exponents - peak, out=np.zeros_like(exponents), where=exponents > peak - 200
+                exponents - peak,
+                out=np.zeros_like(exponents),
+                where=exponents > peak + _LEAST_EXPONENT,
             )
             self._at, self._log_sum = multipliers.copy(), peak + np.log(weights.sum())
             self._weights = weights / weights.sum()

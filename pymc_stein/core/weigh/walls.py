@@ -5,16 +5,34 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_stein.core.moments import divided
-from pymc_stein.core.sample import Sample, evenly_spaced
+from pymc_stein.core.rows import ROUGH_DRAWS, chunks, evenly_spaced
+from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array
-from pymc_stein.core.weigh.stein_weights import burn_in
+from pymc_stein.core.weigh.burn_in import burn_in
 
-_SEGMENTS, _HALVINGS, _LEAST_HITS = 256, 10, 3
-_SMALLEST_JUMP = 0.05
-_FEWEST_DRAWS, _PAIR_DRAWS, _NEIGHBOURS = 100, 384, 8
+_SMALLEST_JUMP = 0.05  # in log density; a smaller one biases the weights by less than noise
+
+# Probing the density itself.
+_SEGMENTS, _LEAST_HITS = 256, 3  # a wall that 1% of segments meet is enough to matter
+_HALVINGS = 10  # they shrink a smooth mismatch a billion times
+_ROUNDING_ULPS = 100  # what summing a log density can lose
+_REACH = 10  # in log density, beyond d: draws do not fall further than this below one another
+
+# Judging from the draws alone.
+FEWEST_DRAWS = 100  # with fewer, the outermost ones are most of the sample
+_MOST_DRAWS = 4096  # enough for any wall that matters
+_EDGE_SHARE, _LEAST_EDGE_DRAWS = 0.02, 20  # the outermost draws, whose spacing is looked at
+_EDGE_TAPER = 0.45  # between the 0.25 of a wall and the 0.65 of a normal tail
+_EDGE_DENSITY = 0.05  # per sd; an edge thinner than this biases nothing
+_OUTERMOST, _PERIODS, _LEAST_VISITS = 12, 40, 6  # half of them must come from different times
+_LEAST_EXPLAINED, _STANDARD_ERRORS = 0.5, 3  # a smooth edge's score explains 1, a wall's 0
+_COLUMNS_AT_ONCE = 64  # bounds the sorted copy
+_PAIR_DRAWS, _NEIGHBOURS = 384, 8  # enough close pairs for several to straddle a jump
+_FAR_PAIR = 9  # times the median squared distance; over longer steps curvature looks like a jump
+_LEAST_JUMPS = 6  # fewer equal mismatches occur by chance
 
 
-def probe(
+def probe_for_wall(
     sample: Sample, evaluate: Callable[[Array], tuple[Array, Array]], precision: float
 ) -> tuple[Array, Array] | None:
     """Return two nearby points on either side of a wall or jump that the draws come up to.
@@ -30,8 +48,8 @@ def probe(
     ends = near[0].copy()
     ends[:, :width] += (sample.continuous[heads] - sample.continuous[tails]) / 2
     far = [ends, *evaluate(ends)]
-    tolerance = _SMALLEST_JUMP + 100 * precision * np.abs(near[1])
-    lowest = near[1] - 10 - width  # below this the break is out of the draws' reach
+    tolerance = _SMALLEST_JUMP + _ROUNDING_ULPS * precision * np.abs(near[1])
+    lowest = near[1] - _REACH - width
 
     for halving in range(_HALVINGS + 1):
         suspect = (_mismatch(near, far) > tolerance) & (np.fmax(near[1], far[1]) > lowest)
@@ -59,14 +77,14 @@ def _mismatch(start: list[Array], end: list[Array]) -> Array:
 def judge_from_draws(sample: Sample) -> str | None:
     """Describe a wall or jump that shows in the draws themselves, when p cannot be evaluated."""
     assert sample.scores is not None
-    rows = sample.distinct[evenly_spaced(len(sample.distinct), 4096)]
+    rows = sample.distinct[evenly_spaced(len(sample.distinct), _MOST_DRAWS)]
     if sample.logp is not None:
         rows = rows[~burn_in(sample.logp[rows], sample.chain[rows])]
-    if len(rows) < _FEWEST_DRAWS:
+    if len(rows) < FEWEST_DRAWS:
         return None
-    some = rows[evenly_spaced(len(rows), 512)]
+    some = rows[evenly_spaced(len(rows), 2 * ROUGH_DRAWS)]
     sd = sample.points[some].std(axis=0)
-    sharp = _sharp_edges(sample.points, sample.scores, rows, sd, taper=0.45)
+    sharp = _sharp_edges(sample.points, sample.scores, rows, sd, _EDGE_TAPER)
     if sharp.any():
         return f"the draws end at a wall in {sample.name_coordinate(int(sharp.argmax()))}"
 
@@ -85,25 +103,27 @@ def judge_from_draws(sample: Sample) -> str | None:
 def _sharp_edges(points: Array, scores: Array, rows: Array, sd: Array, taper: float) -> Array:
     """Find columns whose outermost draws crowd together, though the score does not hem them in.
 
-    The outer quarter of those draws may take up a share `taper` of their range: about 0.25 at a
-    wall and 0.65 in a normal tail.
+    The outer quarter of those draws may take up a share `taper` of their range.
     """
     sharp = np.zeros(len(sd), bool)
-    count = max(20, len(rows) // 50)
-    for start in range(0, len(sd), 64):
-        columns = points[rows, start : start + 64].T
+    count = max(_LEAST_EDGE_DRAWS, int(_EDGE_SHARE * len(rows)))
+    for start in range(0, len(sd), _COLUMNS_AT_ONCE):
+        columns = points[rows, start : start + _COLUMNS_AT_ONCE].T
         ordered = np.sort(columns)
         for sign, outward in ((1, ordered), (-1, ordered[:, ::-1])):
             quarters, depths = np.abs(outward[:, [count // 4, count]] - outward[:, :1]).T
-            crowded = count / len(rows) * sd[start : start + 64] > 0.05 * depths
+            crowded = (
+                count / len(rows) * sd[start : start + _COLUMNS_AT_ONCE] > _EDGE_DENSITY * depths
+            )
             for j in np.flatnonzero(crowded & (quarters < taper * depths)):
                 beyond = outward[j, count] - columns[j]
                 # A slow chain's single excursion crowds too; a wall is met time and again.
-                visits = np.unique(np.argsort(-sign * beyond)[:12] * 40 // len(rows))
+                visits = np.unique(np.argsort(-sign * beyond)[:_OUTERMOST] * _PERIODS // len(rows))
                 # Stein's identity for a ramp over the outermost draws: these terms average 1.
                 terms = (scores[rows, start + j] * beyond)[sign * beyond > 0]
-                unexplained = terms.mean() + 3 * terms.std() / np.sqrt(len(terms)) < 0.5
-                sharp[start + j] |= unexplained and len(visits) >= 6
+                margin = _STANDARD_ERRORS * terms.std() / np.sqrt(len(terms))
+                unexplained = terms.mean() + margin < _LEAST_EXPLAINED
+                sharp[start + j] |= unexplained and len(visits) >= _LEAST_VISITS
     return sharp
 
 
@@ -116,13 +136,13 @@ def _jumps(sample: Sample, logp: Array, scores: Array, rows: Array, sd: Array) -
     np.fill_diagonal(squared, np.inf)
     a = np.repeat(np.arange(len(rows)), _NEIGHBOURS)
     b = np.argpartition(squared, _NEIGHBOURS)[:, :_NEIGHBOURS].ravel()
-    close = squared[a, b] < 9 * np.median(squared[a, b])
+    close = squared[a, b] < _FAR_PAIR * np.median(squared[a, b])
     pairs = np.unique(np.minimum(a, b)[close] * len(rows) + np.maximum(a, b)[close])
     errors = np.zeros(len(pairs))
-    for part in np.array_split(np.arange(len(pairs)), 1 + len(sd) // 16):
+    for part in chunks(len(pairs), len(sd)):
         ends = (rows[end] for end in np.divmod(pairs[part], len(rows)))
         errors[part] = _mismatch(*([sample.points[end], logp[end], scores[end]] for end in ends))
     if not len(errors) or errors.max() < 2 * _SMALLEST_JUMP:
         return False
     top = errors > errors.max() / 2
-    return bool(top.sum() >= 6 and errors[~top].max(initial=0) < errors[top].min() / 2)
+    return bool(top.sum() >= _LEAST_JUMPS and errors[~top].max(initial=0) < errors[top].min() / 2)

@@ -1,88 +1,57 @@
-"""The weighted sample that the anchored method matches."""
-
-from dataclasses import dataclass, field
+"""Weigh the draws: look for walls, find modes, drop burn-in, and apply Stein's identities."""
 
 import numpy as np
 
-from pymc_stein.alerts import warn
-from pymc_stein.core.moments import weighted_moments
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.findings import Findings
+from pymc_stein.core.moments import effective_size, weighted_moments
+from pymc_stein.core.rows import evenly_weighted, stratified, working_size
+from pymc_stein.core.sample import Sample, WeightedSample
 from pymc_stein.core.types import Array, Track
-from pymc_stein.core.weigh import checks as doubts
+from pymc_stein.core.weigh import checks, walls
+from pymc_stein.core.weigh.burn_in import burn_in
 from pymc_stein.core.weigh.mode_masses import mode_probabilities
-from pymc_stein.core.weigh.modes import find_modes
-from pymc_stein.core.weigh.stein_weights import burn_in, effective_size, stein_weights
-from pymc_stein.core.weigh.walls import judge_from_draws
+from pymc_stein.core.weigh.modes import Piece, find_mode_cores, split_between_modes
+from pymc_stein.core.weigh.narrowness import TOO_NARROW
+from pymc_stein.core.weigh.stein_weights import stein_weights
 
-_LEAST_ROWS, _ROWS_A_DRAW = 8192, 32
-
-
-@dataclass
-class Target:
-    """Some rows of a sample, with weights."""
-
-    sample: Sample
-    rows: Array
-    """The rows of the full sample that `sample` holds."""
-    weights: Array
-    supported_size: float
-    """The effective size under the full correction, even if the weights stop short of it."""
-    fallback: str = ""
-    """Why the draws could not be debiased."""
-    mode_weights: list[float] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+_AMPLE_SUPPORT = 4  # times the size; with a smaller effective size, more of a long trace is used
+# A subset gains from following the correction even when it rests on fewer draws than it keeps.
+_LEAST_SUPPORT = 1 / 3
+_MINOR_MODE = 0.01  # a mode this improbable gets too few draws for its width to matter
 
 
-def build_target(sample: Sample, size: int, debias: bool, track: Track) -> Target:
-    """Weigh enough of the draws to choose `size` from, and warn of whatever is in doubt."""
-    fallback = _obstacle(sample) if debias else ""
+def weigh(sample: Sample, size: int, debias: bool, track: Track) -> tuple[WeightedSample, Findings]:
+    """Weigh enough of the draws to choose `size` from."""
+    skipped: list[str] = []
+    fallback = _reason_not_to_debias(sample, skipped) if debias else ""
+    debias = debias and not fallback
+    cores = find_mode_cores(sample, skipped) if debias else []
     limit = working_size(size)
     while True:
         rows = stratified(len(sample), limit)
         part = sample.take(rows)
-        base = _base_weights(part)
-        if debias and not fallback:
-            target = _debiased(part, rows, base, size, track)
+        weighted = WeightedSample(part, rows, _base_weights(part))
+        if debias:
+            weighted, findings = _debiased(weighted, cores, size, track)
         else:
-            target = Target(part, rows, base, effective_size(base, part.first), fallback)
-        if target.supported_size >= 4 * size or limit >= len(sample):
+            distinct = effective_size(weighted.weights, part.first)
+            findings = Findings(effective_size=distinct, supported_size=distinct)
+        if findings.supported_size >= _AMPLE_SUPPORT * size or limit >= len(sample):
             break
         limit *= 4
-
-    if fallback:
-        warn(
-            f"The draws are matched as they are, without correcting bias, because {fallback}. "
-            "Check convergence yourself; debias=False asks for this and ends the warning."
-        )
-    for doubt in target.doubts:
-        warn(doubt)
-    if round(target.supported_size) < size:
-        warn(
-            f"The draws cannot support {size} good points: their effective size is "
-            f"{target.supported_size:.0f}. Ask for no more than that, or sample longer or with "
-            "a better sampler."
-        )
-    return target
+    findings.fallback = fallback
+    findings.skipped_checks += skipped
+    return _condensed(weighted, size), findings
 
 
-def _obstacle(sample: Sample) -> str:
+def _reason_not_to_debias(sample: Sample, skipped: list[str]) -> str:
     if sample.scores is None:
         return "the model has no gradient"
-    wall = (sample.find_wall or judge_from_draws)(sample)
-    return f"{wall}, where Stein's identities fail" if wall else ""
-
-
-def working_size(size: int) -> int:
-    """Return how many rows are enough to stand for a sample when `size` are to be chosen."""
-    return max(_LEAST_ROWS, _ROWS_A_DRAW * size)
-
-
-def stratified(count: int, limit: int) -> Array:
-    """Take one row from each of `limit` stretches; a fixed stride could meet a period."""
-    if count <= limit:
-        return np.arange(count)
-    edges = np.arange(limit + 1) * count // limit
-    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    if sample.find_wall is None and len(sample.distinct) < walls.FEWEST_DRAWS:
+        skipped.append("walls in the density")
+        return ""
+    wall = (sample.find_wall or walls.judge_from_draws)(sample)
+    return f"{wall}, so the gradient cannot be used to correct them" if wall else ""
 
 
 def _base_weights(sample: Sample) -> Array:
@@ -93,38 +62,59 @@ def _base_weights(sample: Sample) -> Array:
     return weights / weights.sum()
 
 
-def _debiased(sample: Sample, rows: Array, base: Array, size: int, track: Track) -> Target:
+def _debiased(
+    plain: WeightedSample, cores: list[Piece], size: int, track: Track
+) -> tuple[WeightedSample, Findings]:
+    sample, base = plain.sample, plain.weights
     assert sample.scores is not None
     points, height = sample.continuous, sample.logp
     if height is None:
         variances = weighted_moments(points, base)[1] ** 2
         height = -np.einsum("ij,ij,j->i", sample.scores, sample.scores, variances)
-    modes = find_modes(points, sample.scores, sample.chain)
+    modes = split_between_modes(points, sample.scores, cores)
     shares = np.array([base[mode.rows] @ mode.membership for mode in modes])
     shares /= shares.sum()
 
-    weights = np.zeros((len(modes), len(sample)))
+    settled, weights = np.zeros(len(sample)), np.zeros((len(modes), len(sample)))
     sizes, widths = np.zeros((2, len(modes)))
     for i in track(range(len(modes)), "Weighing"):
         own = modes[i].rows
         kept = base[own] * modes[i].membership * ~burn_in(height[own], sample.chain[own])
+        settled[own] += kept
         weights[i, own], sizes[i], widths[i] = stein_weights(
-            points[own], modes[i].scores, kept, sample.first[own], size * shares[i]
+            points[own], modes[i].scores, kept, sample.first[own], _LEAST_SUPPORT * size * shares[i]
         )
 
-    if len(modes) == 1:
-        probabilities, notes = shares, doubts.about_disagreement(sample, weights[0])
+    estimates = mode_probabilities(sample, modes, weights) if len(modes) > 1 else None
+    probabilities = shares if estimates is None else estimates
+    combined = probabilities @ weights
+    findings = Findings(
+        effective_size(combined, sample.first),
+        supported_size=float(1 / np.sum(probabilities**2 / sizes)),
+        correction=checks.large_correction(sample, base, settled, shares @ weights),
+    )
+    if (width := widths[probabilities > _MINOR_MODE].min(initial=1)) < TOO_NARROW:
+        findings.too_narrow = float(width)
+    if np.isinf(widths).all():
+        findings.skipped_checks.append("missing tails")
+    tilt = 0.0  # with several modes it stays 0, as the gradient cannot see their weights
+    if len(modes) > 1:
+        findings.modes = checks.separate_modes(sample, modes, shares, estimates)
     else:
-        estimates = mode_probabilities(sample, modes, weights)
-        probabilities = shares if estimates is None else estimates
-        notes = doubts.about_modes(sample, modes, shares, estimates)
-    notes += doubts.about_correction(sample, base, shares @ weights)
-    notes += doubts.about_width(widths[probabilities > 0.01].min(initial=1))
-    return Target(
-        sample,
-        rows,
-        probabilities @ weights,
-        supported_size=1 / np.sum(probabilities**2 / sizes),
-        mode_weights=probabilities.tolist() if len(modes) > 1 else [],
-        doubts=notes,
+        findings.disagreement = checks.disagreement(sample, combined, findings.skipped_checks)
+        tilt = max(effective_size(settled, sample.first) / findings.supported_size - 1, 0)
+    return WeightedSample(sample, plain.rows, combined, corrected=True, tilt=tilt), findings
+
+
+def _condensed(weighted: WeightedSample, size: int) -> WeightedSample:
+    """Resample a long trace down to the working size, since what follows is quadratic in it."""
+    sample, limit = weighted.sample, working_size(size)
+    if len(sample) <= limit:
+        return weighted
+    drawn = evenly_weighted(weighted.weights, limit)
+    heaviest = np.argsort(-np.bincount(sample.first, weighted.weights)[sample.distinct])[:size]
+    kept = np.union1d(drawn, sample.distinct[heaviest])
+    weights = np.bincount(np.searchsorted(kept, drawn), minlength=len(kept)) / limit
+    return WeightedSample(
+        sample.take(kept), weighted.rows[kept], weights, weighted.corrected, weighted.tilt
     )

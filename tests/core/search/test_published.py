@@ -107,9 +107,9 @@ def test_lazy_laplacian_gives_the_same_rows_from_few_hessians(rng, method):
     mixture, calls = Mixture(offset=2, left=0.5), set()
     arrays = mixture.at(mixture.draw(rng, 4000))
 
-    def hessian(point):
-        calls.add(point.tobytes())
-        return mixture.at(point)["hessian_diag"]
+    def hessian(rows, planned):
+        calls.update(rows)
+        return arrays["hessian_diag"][rows]
 
     sample = Sample(chain=np.zeros(4000, int), **{**arrays, "hessian_diag": hessian})
     lazy = select(sample, Settings(100, method, "median", 0.5, True, True, None, True), untracked)

@@ -1,0 +1,147 @@
+"""The views of a weighted sample that a subset should match. Searching and measuring share them.
+
+One view is the cloud of whitened draws. The others are tables of scalar quantities, matched one
+by one: the parameters, the scores, the height of the density, and the user's focus.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_stein.core.distances import mean_distances, mean_gaps
+from pymc_stein.core.moments import divided, weighted_moments
+from pymc_stein.core.rows import chunks
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.types import Array, Track
+from pymc_stein.core.whitening import Whitening
+
+MOST_COLUMNS = 512
+"""Of a table. A few hundred draws can do little for each of more quantities than this."""
+_FARTHEST = 1e4  # in sd; keeps the fourth powers of discarded draws well within float32
+_VARIABLES_ALIKE = 1 / 3  # this part of the importance lets a scalar count beside a long vector
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """Centred and scaled scalar quantities, with one row each and a column for each draw."""
+
+    values: Array
+    importance: Array
+    """Of each quantity; at most 1 in all."""
+    weights: Array
+    """Of the draws."""
+
+    @cached_property
+    def marginal_kernel(self) -> tuple[Array, Array]:
+        """Factors c for the kernel -sum c |x - y|, and each draw's mean of sum c |x - y|.
+
+        Each factor is the quantity's importance over its mean gap, so that units cancel.
+        """
+        factors, means = np.zeros(len(self.values)), np.zeros(len(self.weights))
+        for rows in chunks(*self.values.shape):
+            gaps = mean_gaps(self.values[rows], self.weights)
+            factors[rows] = divided(self.importance[rows], gaps @ self.weights)
+            means += factors[rows] @ gaps
+        return factors, means
+
+
+class Features:
+    """The views, each computed when first needed."""
+
+    def __init__(self, sample: Sample, weights: Array, standardize: bool, track: Track) -> None:
+        self.sample, self.weights = sample, weights
+        self._standardize, self._track = standardize, track
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        if not self._standardize:
+            return Whitening.isotropic(self.sample.continuous, self.weights)
+        return Whitening.affordable(self.sample.continuous, self.sample.scores, self.weights)
+
+    @cached_property
+    def whitened(self) -> Array:
+        """The continuous coordinates, whitened, in float32."""
+        points = self.sample.continuous
+        whitened = np.empty(points.shape, np.float32)
+        for rows in chunks(len(points), points.shape[1], multiple=32):
+            np.clip(self.whitening.points(points[rows]), -_FARTHEST, _FARTHEST, whitened[rows])
+        return whitened
+
+    @cached_property
+    def whitened_distances(self) -> Array:
+        """Each whitened draw's mean distance to the sample."""
+        return mean_distances(self.whitened, self.weights, self._track)
+
+    @cached_property
+    def parameters(self) -> Quantities:
+        """The coordinates along their own axes, then an indicator for each level of a category."""
+        sample = self.sample
+        columns, importance = _important_columns(sample.variables, sample.points.shape[1])
+        is_category = np.pad(sample.unordered, (sample.dimension, 0))[columns]
+        numbers = sample.points[:, columns[~is_category]]
+        values = [self._scaled(numbers, jointly=not self._standardize)]
+        shares = [importance[~is_category]]
+        for column, share in zip(columns[is_category], importance[is_category], strict=True):
+            levels = MOST_COLUMNS // is_category.sum()
+            values.append(self._scaled(_indicators(sample.points[:, column], levels), jointly=True))
+            shares.append(share * (np.square(values[-1]) @ self.weights))
+        return Quantities(np.vstack(values), np.concatenate(shares), self.weights)
+
+    @cached_property
+    def scores(self) -> Quantities | None:
+        """They change fastest across a ridge, however it bends."""
+        sample = self.sample
+        if sample.scores is None:
+            return None
+        variables = None if sample.variables is None else sample.variables[: sample.dimension]
+        columns, _ = _important_columns(variables, sample.dimension)
+        importance = np.full(len(columns), 1 / sample.dimension)
+        return Quantities(self._scaled(sample.scores[:, columns]), importance, self.weights)
+
+    @cached_property
+    def heights(self) -> Quantities:
+        """The squared whitened radius and the log density, which show a subset that shrinks."""
+        values = [np.einsum("ij,ij->i", self.whitened, self.whitened, dtype=float)]
+        if self.sample.logp is not None:
+            values.append(self.sample.logp)
+        importance = np.full(len(values), 1 / len(values))
+        return Quantities(self._scaled(np.column_stack(values)), importance, self.weights)
+
+    @cached_property
+    def focus(self) -> Quantities | None:
+        """What the user named; None if that is nothing, or only constants."""
+        focus, variables = self.sample.focus, self.sample.focus_variables
+        if focus is None or not focus.size:
+            return None
+        columns, importance = _important_columns(variables, focus.shape[1])
+        values = self._scaled(focus[:, columns])
+        return Quantities(values, importance / importance.sum(), self.weights)
+
+    def _scaled(self, columns: Array, jointly: bool = False) -> Array:
+        """Give each column variance 1, or all of them together; then transpose."""
+        mean, sd = weighted_moments(columns, self.weights)
+        scaled = np.empty(columns.shape[::-1], np.float32)
+        for rows in chunks(*columns.shape):
+            values = divided(columns[rows] - mean, np.linalg.norm(sd) if jointly else sd)
+            np.clip(values.T, -_FARTHEST, _FARTHEST, scaled[:, rows])
+        return scaled
+
+
+def _important_columns(variables: Array | None, width: int) -> tuple[Array, Array]:
+    """Choose up to `MOST_COLUMNS` columns, from every variable in turn, and their importance."""
+    variables = np.zeros(width, int) if variables is None else variables
+    _, starts, owners, sizes = np.unique(
+        variables, return_index=True, return_inverse=True, return_counts=True
+    )
+    importance = (1 - _VARIABLES_ALIKE) / width + _VARIABLES_ALIKE / len(sizes) / sizes[owners]
+    # Multiples of the golden ratio spread any number of a variable's columns evenly over it.
+    turns = (np.arange(width) - starts[owners]) * (np.sqrt(5) - 1) / 2 % 1 * sizes[owners]
+    columns = np.sort(np.argsort(turns, kind="stable")[:MOST_COLUMNS])
+    return columns, importance[columns]
+
+
+def _indicators(labels: Array, most: int) -> Array:
+    """Mark the commonest levels; ties go to the first seen, so the numbering cannot matter."""
+    levels, firsts, counts = np.unique(labels, return_index=True, return_counts=True)
+    return (labels[:, None] == levels[np.lexsort((firsts, -counts))[:most]]).astype(float)

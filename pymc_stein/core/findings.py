@@ -1,0 +1,60 @@
+"""What weighing the draws found out about them. `notices` puts it into words."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class SeparateMode:
+    """A mode that some chains stay in."""
+
+    chains: list[int]
+    share: float
+    """Of the draws."""
+    probability: float | None
+    """Under the posterior; None if it could not be estimated."""
+
+    @property
+    def weight(self) -> float:
+        """What the mode is given."""
+        return self.share if self.probability is None else self.probability
+
+
+@dataclass(frozen=True)
+class LargeCorrection:
+    """The largest change that the weights made, where independent draws would need less."""
+
+    coordinate: int
+    shift: float
+    """Of the mean, in sd."""
+    stretch: float
+    """Of the spread, relative."""
+    size_before: float
+    size_after: float
+    independent_draws: float
+    """About how many the chains hold, in the coordinate that mixes worst."""
+    explained_by_mixing: bool
+    """Whether so few independent draws would be this far off by chance."""
+
+
+@dataclass
+class Findings:
+    """All that may bear on whether the result is right."""
+
+    effective_size: float
+    supported_size: float
+    """The effective size under the full correction, even if the weights stop short of it."""
+    fallback: str = ""
+    """Why the draws could not be debiased."""
+    modes: list[SeparateMode] = field(default_factory=list)
+    correction: LargeCorrection | None = None
+    too_narrow: float | None = None
+    """The draws' width over the posterior's, in a direction where it is too small to repair."""
+    disagreement: int | None = None
+    """A coordinate in which the chains differ, though not by lying in separate modes."""
+    skipped_checks: list[str] = field(default_factory=list)
+    """What there were too few draws to look for."""
+
+    @property
+    def most_equivalent_draws(self) -> float:
+        """No subset is worth more than the weighted draws are."""
+        return min(self.effective_size, self.supported_size)

@@ -1,0 +1,92 @@
+"""How many evenly spaced draws a subset is worth.
+
+Between k evenly spaced draws and all n, the energy distance (Székely and Rizzo, 2013) is
+proportional to 1/k - 1/n. The constant comes from evenly spaced subsets of the subset's own size.
+The distance is taken in several views of the draws, and the least flattering one counts.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_stein.core.distances import mean_distances
+from pymc_stein.core.features import Features, Quantities
+from pymc_stein.core.moments import uniform
+from pymc_stein.core.rows import evenly_weighted, stratified, working_size
+from pymc_stein.core.runtime import single_threaded_blas, untracked
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.types import Array, Track
+
+# One subset's error in one quantity varies by about its own size. Averaging this many such
+# errors, over subsets and quantities, steadies the baseline to a tenth.
+_BASELINE_ERRORS, _LEAST_SUBSETS = 96, 4
+
+
+class EquivalentDraws(NamedTuple):
+    """What a subset is worth, in evenly spaced draws."""
+
+    overall: float
+    focus: float | None = None
+
+    @property
+    def figure(self) -> float:
+        """The one that is reported: for the focus if there is one."""
+        return self.overall if self.focus is None else self.focus
+
+
+def equivalent_draws(features: Features, rows: Array, most: float = inf) -> EquivalentDraws:
+    """Judge some rows of a weighted sample. The figures do not exceed `most`."""
+    weights = features.weights
+    count = 1 / (weights @ weights)
+
+    def figure(error: Callable[[Array], float], width: int) -> float:
+        subsets = max(_BASELINE_ERRORS // max(width, 1), _LEAST_SUBSETS)
+        offsets = (np.arange(subsets)[:, None] + 0.5) / subsets
+        baseline = np.mean([*map(error, evenly_weighted(weights, len(rows), offsets))])
+        ratio = max(error(rows), 0) / baseline if baseline > 0 else 1.0
+        return float(min(1 / (1 / count + ratio * max(1 / len(rows) - 1 / count, 0)), most))
+
+    def marginal_figure(table: Quantities) -> float:
+        return figure(partial(_marginal_error, table), len(table.values))
+
+    with single_threaded_blas():
+        tables = [features.parameters, features.scores]
+        figures = [marginal_figure(table) for table in tables if table is not None]
+        if features.sample.dimension:
+            # A pairwise distance costs far more than a marginal one, and varies less.
+            figures.append(figure(partial(_joint_error, features), 4 * features.sample.dimension))
+        focus = None if features.focus is None else marginal_figure(features.focus)
+    return EquivalentDraws(min(figures), focus)
+
+
+def equivalent_draws_of_rows(sample: Sample, rows: Array, track: Track) -> EquivalentDraws:
+    """Judge some rows of a sample whose draws all weigh the same."""
+    working = stratified(len(sample), working_size(len(rows)))
+    both = np.union1d(working, rows)
+    features = Features(sample.take(both), np.isin(both, working) / len(working), True, track)
+    return equivalent_draws(features, np.searchsorted(both, rows))
+
+
+def equivalent_draws_of_points(points: Array, subset: Array) -> float:
+    """Judge any points as a stand-in for `points`."""
+    points = points[stratified(len(points), working_size(len(subset)))]
+    weights = np.pad(uniform(len(points)), (0, len(subset)))
+    sample = Sample(np.vstack([points, subset]), np.zeros(len(weights), int))
+    rows = np.arange(len(points), len(weights))
+    return equivalent_draws(Features(sample, weights, True, untracked), rows).overall
+
+
+def _joint_error(features: Features, rows: Array) -> float:
+    to_sample = features.whitened_distances
+    within = mean_distances(features.whitened[rows], uniform(len(rows))).mean()
+    return float(2 * to_sample[rows].mean() - features.weights @ to_sample - within)
+
+
+def _marginal_error(table: Quantities, rows: Array) -> float:
+    factors, to_sample = table.marginal_kernel
+    size = len(rows)
+    within = np.sort(table.values[:, rows]) @ (4 * np.arange(size) + 2.0 - 2 * size) / size**2
+    return float(2 * to_sample[rows].mean() - table.weights @ to_sample - factors @ within)

@@ -1,0 +1,106 @@
+"""Everything that the core tells the user about the draws."""
+
+import numpy as np
+
+from pymc_stein.alerts import listing, log, warn
+from pymc_stein.core.findings import Findings, LargeCorrection, SeparateMode
+from pymc_stein.core.sample import Sample
+
+
+def warn_of_stuck_draws(sample: Sample, effect: str) -> None:
+    """Name the coordinates and chains that never move; `effect` says what that leads to."""
+    if len(sample) == 1:
+        return
+    if still := [sample.name_coordinate(j) for j in sample.constant_coordinates()]:
+        warn(
+            f"These coordinates never move and {effect}: {listing(still)}. "
+            "Unless they are meant to be fixed, the sampler is stuck."
+        )
+    if stuck := [sample.name_chain(sample.chain[rows.start]) for rows in sample.stuck_chains]:
+        warn(
+            f"These chains never moved, so each holds a single draw: {listing(stuck)}. "
+            "Check their initial values."
+        )
+
+
+def warn_of_findings(findings: Findings, sample: Sample, size: int) -> None:
+    """Turn what weighing found into warnings, for a selection of `size` draws."""
+    if findings.fallback:
+        warn(
+            f"The draws are matched as they are, without correcting bias, because "
+            f"{findings.fallback}. Check convergence yourself; debias=False asks for this and "
+            "ends the warning."
+        )
+    if findings.modes:
+        warn(_about_modes(findings.modes, sample))
+    if findings.disagreement is not None:
+        warn(
+            f"The chains disagree about {sample.name_coordinate(findings.disagreement)}, and "
+            "thinning cannot repair that. Sample for longer, or reparameterise."
+        )
+    if findings.correction:
+        warn(_about_correction(findings.correction, sample))
+    if findings.too_narrow is not None:
+        warn(
+            "The draws are too narrow to repair: in some direction they are at most "
+            f"{findings.too_narrow:.0%} as wide as the posterior, so intervals may be too short. "
+            "Mean-field ADVI does this, and so do chains that have not mixed. Sample with NUTS, "
+            "or for longer."
+        )
+    if round(findings.supported_size) < size:
+        warn(
+            f"The draws cannot support {size} good points: their effective size is "
+            f"{findings.supported_size:.0f}. Ask for no more than that, or sample longer or with "
+            "a better sampler."
+        )
+    if findings.skipped_checks:
+        log.info("There are too few draws to check for %s.", listing(findings.skipped_checks))
+
+
+def warn_of_missed_goal(goal: float, findings: Findings, size: int, reached: float) -> None:
+    """Say what the run can give instead of `goal` equivalent draws."""
+    warn(
+        f"The draws cannot support equivalent_draws={goal:g}: all of them together are worth "
+        f"{findings.most_equivalent_draws:.0f}, and the {size} kept are worth {reached:.0f}. "
+        "Ask for less, or sample longer."
+    )
+
+
+def _about_modes(modes: list[SeparateMode], sample: Sample) -> str:
+    found = f"The chains stay in {len(modes)} separate modes"
+    if modes[0].probability is None:
+        cause = "the estimates are too noisy"
+        if sample.logp is None or np.size(sample.unordered):
+            cause = "that needs logp and a model without discrete variables"
+        return (
+            f"{found}, whose probabilities could not be estimated: {cause}. Each keeps its share "
+            "of the draws, which may be wrong. Use a sampler that crosses modes, such as SMC."
+        )
+    changes = [
+        f"chains {listing(list(map(sample.name_chain, mode.chains)))}: "
+        f"from {mode.share:.2f} to {mode.probability:.2f}"
+        for mode in modes
+    ]
+    return (
+        f"{found} and were reweighted by each mode's estimated probability ({'; '.join(changes)})."
+        " Modes that no chain found are still missing."
+    )
+
+
+def _about_correction(correction: LargeCorrection, sample: Sample) -> str:
+    change = (
+        f"a large correction was made: the mean of {sample.name_coordinate(correction.coordinate)} "
+        f"moved by {correction.shift:+.2f} sd and its spread by {correction.stretch:+.0%}, and "
+        f"the effective size fell from {correction.size_before:.0f} to "
+        f"{correction.size_after:.0f}."
+    )
+    if correction.explained_by_mixing:
+        return (
+            f"The chains mix slowly, so {change} Their autocorrelation explains it: they hold "
+            f"at most about {correction.independent_draws:.0f} independent draws. Sample for "
+            "longer, or reparameterise."
+        )
+    return (
+        f"The draws look biased and {change} Expect this of burn-in or an approximate sampler. "
+        "Otherwise check that this is the model that was sampled, or pass debias=False."
+    )

@@ -1,0 +1,76 @@
+r"""Stein thinning and its regularized form, as published.
+
+With t - 1 draws chosen, the next is the draw x that minimises
+
+    k(x, x) + 2 * sum_chosen k(y, x) + laplacian(x) - t * lambda * log p(x),
+
+where k is the Stein kernel. Plain Stein thinning [1] has only the first two terms, and [2] adds
+the truncated Laplacian of log p and the entropy term.
+
+[1] Riabiz et al. (2022). Optimal thinning of MCMC output.
+[2] Bénard, Staber and Da Veiga (2023). Kernel Stein discrepancy thinning: a theoretical
+    perspective of pathologies and a practical fix with regularization.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.runtime import MOST_THREADS
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.search.float64_ties import SteinObjective
+from pymc_stein.core.settings import Settings
+from pymc_stein.core.types import Array, Track
+
+_SINGLE_RETRIES = 16  # after this many lost winners, batches cost less than searching again
+
+
+def stein_thinning(
+    sample: Sample, kernel: SteinKernel, settings: Settings, size: int, track: Track
+) -> Array:
+    """Choose `size` rows greedily.
+
+    A costly Laplacian is taken as 0 until a draw wins, and only then evaluated. It is never
+    negative, so the winners are the same as if it were known everywhere.
+    """
+    assert sample.scores is not None
+    count, chosen = len(sample), np.empty(size, np.intp)
+    laplacians = partial(sample.laplacians, scale=kernel.unit, planned=size)
+    pending = np.zeros(count, bool)
+    with ThreadPoolExecutor(MOST_THREADS) as pool:
+        objective = SteinObjective(kernel, sample.points, sample.scores, size, pool)
+        if settings.method == "regularized":
+            if sample.logp is not None:
+                weight = kernel.length_scale**2 * settings.entropy_weight_at(size)
+                objective.drift[:count] = weight * (sample.logp.max() - sample.logp)
+            if callable(sample.hessian_diag):
+                pending[:] = True
+            else:
+                objective.own[:count] += laplacians(np.arange(count))
+        if settings.unique:
+            objective.own[:count][sample.first != np.arange(count)] = np.inf
+        for step in track(range(size), "Selecting"):
+            chosen[step] = _settled_winner(objective, pending, laplacians)
+            if settings.unique:
+                objective.own[chosen[step]] = np.inf
+            objective.add(chosen[step])
+    return chosen
+
+
+def _settled_winner(
+    objective: SteinObjective, pending: Array, laplacians: Callable[[Array], Array]
+) -> int:
+    retries = 0
+    while pending[index := objective.winner()]:
+        rows, retries = np.array([index]), retries + 1
+        if retries > _SINGLE_RETRIES:
+            waiting = np.flatnonzero(pending & (objective.own[: len(pending)] < np.inf))
+            batch = min(2 ** (retries - _SINGLE_RETRIES), len(waiting))
+            likely = np.argpartition(objective.rough_values(waiting), batch - 1)[:batch]
+            rows = np.union1d(rows, waiting[likely])
+        objective.own[rows] += laplacians(rows)
+        pending[rows] = False
+    return index

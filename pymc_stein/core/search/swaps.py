@@ -1,0 +1,109 @@
+"""Lower a subset's mean kernel value, by adding draws greedily and then swapping them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from pymc_stein.core.simd import padded_size
+from pymc_stein.core.types import Array
+
+_KEPT_BYTES = 2**26  # of kernel rows; a chosen draw's row is needed again at every pass
+_LARGEST_VALUE = 1e30  # keeps a wild draw finite, and so available, in float32
+
+
+class Term(Protocol):
+    """A kernel between candidates. Centred, it is k(x, y) - centering(x) - centering(y)."""
+
+    diagonal: Array
+    centering: Array
+
+    def add_row(self, index: int, row: Array) -> None: ...
+
+
+class Subset:
+    """The chosen candidates, and half of what adding any other would add to the objective.
+
+    The objective is the sum of the centred kernel over all pairs, plus a cost for each draw.
+    """
+
+    def __init__(self, terms: Sequence[Term], unique: bool) -> None:
+        self.terms, self.unique = terms, unique
+        self.count = len(terms[0].diagonal)
+        self.chosen: list[int] = []
+        self._centering = self._padded(sum(term.centering for term in terms))
+        self._own = self._padded(sum(term.diagonal for term in terms) / 2) - self._centering
+        self._values = self._own.copy()
+        self._barred = self._padded(0, padding=np.inf)
+        self._scratch = np.empty_like(self._values)
+        self._rows: dict[int, Array] = {}
+
+    @property
+    def keeps_all_rows(self) -> bool:
+        """Whether a pass of swaps costs a new row only where it changes a draw."""
+        return len(self.chosen) * self._values.nbytes <= _KEPT_BYTES
+
+    def add_cost(self, candidates: Array | slice, costs: Array) -> None:
+        """Raise the cost of choosing some candidates."""
+        self._values[: self.count][candidates] += np.clip(
+            costs / 2, -_LARGEST_VALUE, _LARGEST_VALUE
+        )
+
+    def add_best(self) -> None:
+        """Choose one more candidate."""
+        self.chosen.append(int(np.add(self._values, self._barred, out=self._scratch).argmin()))
+        self._enter(self.chosen[-1])
+
+    def swap(self, places: Iterable[int], look_closer: Callable[[int], float] | None = None) -> int:
+        """Offer each place to the best other candidate, and return how many changed hands.
+
+        `look_closer` gives a cost that the winning rival has on top, which can still stop it.
+        """
+        changes = 0
+        for place in places:
+            holder = self.chosen[place]
+            row = self._row(holder)
+            values = np.subtract(self._values, row, out=self._scratch)
+            held = values[holder]
+            values += self._barred
+            rival = int(values.argmin())
+            if values[rival] < held and (
+                look_closer is None or values[rival] + look_closer(rival) / 2 < held
+            ):
+                self._values -= row
+                self._barred[holder] = 0
+                self._rows.pop(holder, None)
+                self.chosen[place], changes = rival, changes + 1
+                self._enter(rival)
+        return changes
+
+    def best_first(self) -> Array:
+        """Put the chosen in greedy order, in which the first few are a good subset too."""
+        chosen = np.sort(self.chosen)
+        values, order = self._own[chosen], np.empty(len(chosen), np.intp)
+        for step in range(len(chosen)):
+            order[step] = place = values.argmin()
+            values += self._row(chosen[place])[chosen]
+            values[place] = np.inf
+        return chosen[order]
+
+    def _enter(self, index: int) -> None:
+        self._values += self._row(index)
+        if self.unique:
+            self._barred[index] = np.inf
+
+    def _row(self, index: int) -> Array:
+        row = self._rows.get(index)
+        if row is None:
+            row = -self._centering[index] - self._centering
+            for term in self.terms:
+                term.add_row(index, row)
+            row[self.count :] = 0
+            if len(self._rows) * row.nbytes < _KEPT_BYTES:
+                self._rows[index] = row
+        return row
+
+    def _padded(self, values: Array | float, padding: float = 0.0) -> Array:
+        padded = np.full(padded_size(self.count), padding, np.float32)
+        padded[: self.count] = np.minimum(values, _LARGEST_VALUE)
+        return padded

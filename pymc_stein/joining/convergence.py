@@ -1,0 +1,105 @@
+"""Keep the evidence of convergence, which thinning destroys."""
+
+from math import nan
+from typing import NamedTuple
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_stein.core.finite import empty_rows
+from pymc_stein.core.moments import divided, varies
+from pymc_stein.core.rows import chain_slices, chunks
+from pymc_stein.core.types import Array
+from pymc_stein.traces.result import DIAGNOSTICS
+from pymc_stein.traces.trace import Trace
+
+# ArviZ sorts each scalar's draws several times, so it gets only the most suspect scalars.
+_MOST_SCALARS, _LEAST_SCALARS, _MOST_VALUES = 32, 4, 2**18
+_BATCHES_A_CHAIN = 16  # whose means show autocorrelation
+_SHORTEST_CHAIN = 4  # that ArviZ accepts
+_GOOD_RHAT, _GOOD_ESS = 1.01, 400  # as Vehtari et al. (2021) advise
+
+
+class Convergence(NamedTuple):
+    """The input's diagnostics, under their names in the result. NaN stands for unknown."""
+
+    input_rhat: float
+    input_ess: float
+    input_divergences: float
+
+    @property
+    def has_low_ess(self) -> bool:
+        return self.input_ess < _GOOD_ESS
+
+    def faults(self) -> list[str]:
+        """Describe the figures that are bad."""
+        descriptions = {
+            f"{self.input_divergences:.0f} divergences": self.input_divergences > 0,
+            f"an R-hat of {self.input_rhat:.3f}": self.input_rhat > _GOOD_RHAT,
+            f"a bulk ESS of only {self.input_ess:.0f}": self.has_low_ess,
+        }
+        return [text for text, is_bad in descriptions.items() if is_bad]
+
+
+def measure_convergence(trace: Trace, tables: list[Array]) -> Convergence:
+    """Return the largest R-hat and least bulk ESS among the tables' columns, after warm-up."""
+    if DIAGNOSTICS in trace.groups:  # already thinned: only the original's figures mean anything
+        attrs = trace.groups[DIAGNOSTICS].attrs
+        return Convergence(*(attrs.get(name, nan) for name in Convergence._fields))
+    rows = np.flatnonzero(~trace.warmup & ~empty_rows(tables))
+    stats = trace.locate("sample_stats", rows)
+    divergences = nan
+    if stats is not None and stats.has("diverging"):
+        divergences = int((stats.gather("diverging").reshape(len(rows), -1) == 1).any(axis=1).sum())
+    grid = _equal_chains(trace.chain, rows)
+    if grid.shape[1] < _SHORTEST_CHAIN or not (suspects := _most_suspect(tables, grid)).size:
+        return Convergence(nan, nan, divergences)
+    draws = xr.Dataset({"x": (("chain", "draw", "scalar"), suspects)})
+    with np.errstate(all="ignore"):
+        rhat = np.fmax.reduce(az.rhat(draws)["x"].values) if len(grid) > 1 else nan
+        ess = np.fmin.reduce(az.ess(draws, method="bulk")["x"].values)
+    return Convergence(float(rhat), float(ess), divergences)
+
+
+def _equal_chains(chain: Array, rows: Array) -> Array:
+    """Arrange rows as (chain, draw), cutting chains of unequal length so that most are kept."""
+    if not len(rows):
+        return rows.reshape(0, 0)
+    chains = [rows[part] for part in chain_slices(chain[rows])]
+    lengths = np.sort([len(own) for own in chains])[::-1]
+    length = lengths[np.argmax(lengths * np.arange(1, len(lengths) + 1))]
+    return np.array([own[:length] for own in chains if len(own) >= length])
+
+
+def _most_suspect(tables: list[Array], grid: Array) -> Array:
+    """Return the columns that look worst by cheap stand-ins for R-hat and ESS."""
+    count = int(np.clip(_MOST_VALUES // grid.size, _LEAST_SCALARS, _MOST_SCALARS))
+    columns, suspicions = [], []
+    for table in tables:
+        for part in chunks(table.shape[1], grid.size, multiple=32):
+            values = table[:, part][grid.ravel()]
+            usable = np.flatnonzero(varies(values) & np.isfinite(values).all(axis=0))
+            if len(usable):
+                columns += [table[:, part.start + j] for j in usable]
+                values = values.take(usable, axis=1).reshape(*grid.shape, -1)
+                suspicions.append(_suspicions(values))
+    if not columns:
+        return np.zeros(0)
+    # Take the worst by each stand-in in turn.
+    ranks = np.argsort(np.argsort(-np.hstack(suspicions)), axis=1).min(axis=0)
+    return np.stack([columns[j][grid] for j in np.argsort(ranks)[:count]], -1, dtype=float)
+
+
+def _suspicions(values: Array) -> Array:
+    """Return how much batches and half chains differ in mean, and half chains in spread."""
+    gaps = values - values.mean(axis=(0, 1))
+    sizes = np.abs(gaps)
+    scale = sizes.mean(axis=(0, 1))
+
+    def between(series: Array, parts: int) -> Array:
+        length = max(series.shape[1] // parts, 1)
+        whole = series[:, : series.shape[1] // length * length]
+        return divided(whole.reshape(-1, length, len(scale)).mean(axis=1).std(axis=0), scale)
+
+    return np.array([between(gaps, _BATCHES_A_CHAIN), between(gaps, 2), between(sizes, 2)])

@@ -1,0 +1,102 @@
+"""Read a trace's draws into the unconstrained space of a model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_stein.alerts import listing
+from pymc_stein.core.features import MOST_COLUMNS
+from pymc_stein.core.memory import require_memory
+from pymc_stein.core.types import Array
+from pymc_stein.model.cache import CompiledModel
+from pymc_stein.model.compiling import Data
+from pymc_stein.model.density import Density
+from pymc_stein.model.libraries import bambi
+from pymc_stein.model.libraries.wrappers import unwrap
+from pymc_stein.model.variables import sampled_variables
+from pymc_stein.traces.alignment import align
+from pymc_stein.traces.trace import Trace
+
+_COPIES = 6  # stored draws, points, scores, and the core's working set at its largest
+
+WITHOUT_MODEL = "To thin without the model, matching the draws as they are, pass debias=False."
+
+
+class ModelMismatchError(ValueError):
+    """The model does not describe the trace."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way in which the trace may relate to the model."""
+
+    data: Data
+    """The trace's copies of the data, where they replace the model's."""
+    coords: Mapping[Any, Any]
+    """The labels that the model's axes have."""
+    intercept_moved: bool
+
+
+class Reader:
+    """The variables of a model that a trace was sampled with."""
+
+    def __init__(self, trace: Trace, given_model: Any, compile_kwargs: dict | None) -> None:
+        self.trace, self.given_model, self.model = trace, given_model, unwrap(given_model)
+        self._compile_kwargs = compile_kwargs or {}
+        located = trace.posterior_rows(np.arange(len(trace)))
+        stored = {str(name) for name in located.group.dataset.variables if located.has(name)}
+        self._offsets = {
+            name: sources
+            for name, sources in bambi.offset_sources(given_model).items()
+            if name not in stored and stored.issuperset(sources)
+        }
+        stored |= set(self._offsets)
+        self.free = sampled_variables(self.model, stored)
+        if missing := [rv.name for rv in self.free if rv.name not in stored]:
+            raise ModelMismatchError(
+                f"The posterior lacks the model's free variables {listing(missing)}; it has "
+                f"{listing(list(located.group.dataset.data_vars))}. Pass the model that was "
+                "sampled (with Bambi, the bambi.Model itself), and keep every free variable: no "
+                f"var_names in pm.sample or az.extract. {WITHOUT_MODEL}"
+            )
+        self._compiled = CompiledModel.of(self.model, self.free)
+
+    def draws(self, reading: Reading, rows: Array | None = None) -> dict[str, Array]:
+        """Load the free variables at `rows`, or all rows, laid out as in the model."""
+        variables, located = self._compiled.variables, self.trace.posterior_rows(rows)
+        group, shapes = located.group, variables.shapes(reading.data)
+        width = sum(int(np.prod(shape)) for shape in shapes)
+        if any(member.unordered for member in variables.members):
+            width += MOST_COLUMNS  # the indicators of the categories' levels
+        require_memory(len(self.trace), width, _COPIES)
+
+        def load(name: str) -> Array:
+            if name in self._offsets:
+                return bambi.offsets(*map(load, self._offsets[name]))
+            dims = group.other_dims(group.dataset.variables[name])
+            wanted = self.model.named_vars_to_dims.get(name, ())
+            return align(located.gather(name), dims, group.dataset, wanted, reading.coords)
+
+        draws = {}
+        for member, shape in zip(variables.members, shapes, strict=True):
+            draws[member.name] = values = load(member.name)
+            if values.shape[1:] != shape:
+                raise ModelMismatchError(
+                    f"{member.name!r} has shape {values.shape[1:]} in the posterior but {shape} "
+                    "in the model. Pass the model as it was sampled, and do not slice its "
+                    f"variables. {WITHOUT_MODEL}"
+                )
+        return draws
+
+    def unconstrain(self, reading: Reading, draws: dict[str, Array]) -> tuple[Density, Array]:
+        """Return the model's density, and the draws as its points. Nothing is evaluated yet."""
+        if reading.intercept_moved:
+            draws = bambi.with_sampled_intercept(self.given_model, draws)
+        values = self._compiled.variables.unconstrain(list(draws.values()), reading.data)
+        shapes = tuple(value.shape[1:] for value in values)
+        columns = [value.reshape(len(value), int(np.prod(value.shape[1:]))) for value in values]
+        points = np.concatenate(columns, 1, dtype=float) if len(columns) > 1 else columns[0]
+        graphs = self._compiled.graphs(self.model, shapes, self._compile_kwargs)
+        return Density(graphs, reading.data), np.ascontiguousarray(points, float)

@@ -1,0 +1,45 @@
+"""Keep what has been built and compiled for a model for as long as the model lives."""
+
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import pymc as pm
+
+from pymc_stein.model.compiling import guard
+from pymc_stein.model.data import observations
+from pymc_stein.model.graphs import Graphs
+from pymc_stein.model.variables import FreeVariables, Shapes
+
+_cache: "WeakKeyDictionary[pm.Model, CompiledModel]" = WeakKeyDictionary()
+
+
+class CompiledModel:
+    """The functions of one model. They read its data when called, so `pm.set_data` keeps them."""
+
+    def __init__(self, model: pm.Model, free: Sequence[Any]) -> None:
+        self.structure = _structure(model, free)
+        self.variables = FreeVariables(model, free)
+        self._graphs: dict[tuple, Graphs] = {}
+
+    @staticmethod
+    def of(model: pm.Model, free: Sequence[Any]) -> "CompiledModel":
+        """Reuse earlier work, unless the variables that count have changed since."""
+        with guard.lock:
+            if model not in _cache or _cache[model].structure != _structure(model, free):
+                _cache[model] = CompiledModel(model, free)
+            return _cache[model]
+
+    def graphs(self, model: pm.Model, shapes: Shapes, compile_kwargs: dict) -> Graphs:
+        """Return the graphs for unconstrained variables of the given shapes."""
+        key = shapes, repr(sorted(compile_kwargs.items()))
+        with guard.lock:
+            if key not in self._graphs:
+                self._graphs[key] = Graphs(model, self.variables, shapes, compile_kwargs)
+            return self._graphs[key]
+
+
+def _structure(model: pm.Model, free: Sequence[Any]) -> list:
+    rvs = [*free, *observations(model)]
+    parts = [(rv, model.rvs_to_values[rv], model.rvs_to_transforms[rv]) for rv in rvs]
+    return [list(map(id, group)) for group in [*parts, model.potentials]]

@@ -1,0 +1,169 @@
+"""The PyTensor graphs of a model's log density and its derivatives."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
+
+from pymc_stein.core.types import Array
+from pymc_stein.model.compiling import INTERPRETED, PointFunction, guard, lowered
+from pymc_stein.model.data import observations
+from pymc_stein.model.libraries.bart import is_placeholder
+from pymc_stein.model.trigamma import without_trigamma
+from pymc_stein.model.variables import FreeVariables, Shapes, plain
+
+_BATCHED_FROM = 16  # coordinates; with fewer, batching does not repay its longer compile
+
+
+class Graphs:
+    """Functions of a vector of the continuous values and, if there are any, one of the discrete.
+
+    The gradient is built step for step as the samplers build theirs, so that compiling it finds
+    their work in PyTensor's cache.
+    """
+
+    def __init__(
+        self, model: pm.Model, variables: FreeVariables, shapes: Shapes, compile_kwargs: dict
+    ) -> None:
+        self.members, self.shapes, self.compile_kwargs = variables.members, shapes, compile_kwargs
+        sizes = [int(np.prod(shape)) for shape in shapes]
+        self.owners = np.repeat(np.arange(len(sizes)), sizes)
+        """For each coordinate, the position of its variable."""
+        self.dimension = sum(s for s, m in zip(sizes, self.members, strict=True) if not m.discrete)
+        dtypes = [member.value.dtype for member in self.members if not member.discrete]
+        self.precision = max((float(np.finfo(dtype).eps) for dtype in dtypes), default=0.0)
+        dtype = str(np.result_type("float32", *dtypes))
+        self.inputs = [pt.vector(shape=(self.dimension,), dtype=dtype)]
+        if len(dtypes) < len(self.members):
+            self.inputs.append(pt.vector(shape=(sum(sizes) - self.dimension,), dtype="int64"))
+
+        factors = [*(member.rv for member in self.members), *observations(model), *model.potentials]
+        terms = model.logp(factors, sum=False)
+        self.term_names = [factor.name for factor in factors]
+        self.placeholders = [
+            member.name
+            for member, term in zip(self.members, terms, strict=False)
+            if is_placeholder(member.rv, member.value, term)
+        ]
+        """The variables whose log density says nothing of their prior."""
+        self._terms, values = self._unlabelled([plain(term).sum() for term in terms])
+        self._pieces = self._pieces_of_inputs(values)
+        self._score: Any = None
+        self.function: PointFunction | None = None
+        """Gives logp, and the score if there is one. None if the density is random."""
+        if any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(self._terms)):
+            return
+        logp = rewrite_pregrad(pt.sum(clone_replace(self._terms)))
+        outputs = self._of_inputs([logp, *self._gradient(logp, values[: len(dtypes)])])
+        self._score = outputs[1] if len(outputs) > 1 else None
+        self.function = PointFunction(self.inputs, outputs, compile_kwargs)
+
+    def _unlabelled(self, terms: list) -> tuple[list, list]:
+        """Rewrite a `pymc.dims` model in plain tensors. Return its terms and value variables."""
+        values = [member.value for member in self.members]
+        tensors = [plain(v).type() if hasattr(v.type, "dims") else v for v in values]
+        stand_ins = {
+            value: value.type.filter_variable(tensor)
+            for value, tensor in zip(values, tensors, strict=True)
+            if tensor is not value
+        }
+        return lowered(clone_replace(terms, stand_ins, rebuild_strict=False)), tensors
+
+    def _gradient(self, logp: Any, values: list) -> list:
+        """Return a list of the flat gradient, or an empty one if there is none."""
+        if not self.dimension:
+            return []
+        try:
+            parts = pytensor.grad(logp, values, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError, MethodNotDefined):
+            return []
+        return [pt.concatenate([part.ravel() for part in parts])]
+
+    def _pieces_of_inputs(self, values: list) -> dict:
+        pieces = {}
+        for position, (member, value) in enumerate(zip(self.members, values, strict=True)):
+            ends = np.searchsorted(self.owners, [position, position + 1])
+            piece = self.inputs[member.discrete][slice(*(ends - self.dimension * member.discrete))]
+            pieces[value] = piece.reshape(self.shapes[position]).astype(value.dtype)
+        return pieces
+
+    def _of_inputs(self, outputs: list) -> list:
+        return clone_replace(outputs, self._pieces, rebuild_strict=False)
+
+    @property
+    def single_precision(self) -> bool:
+        return bool(self.precision > np.finfo(float).eps)
+
+    @property
+    def is_recorded_by_samplers(self) -> bool:
+        """False if NUTS records its log density before other steps move some of the variables."""
+        return len(self.inputs) == 1 and not self.placeholders
+
+    @property
+    def has_gradient(self) -> bool:
+        return self._score is not None
+
+    @cached_property
+    def terms(self) -> PointFunction:
+        """Gives each variable's and potential's part of logp, in the order of `term_names`."""
+        return PointFunction(self.inputs, self._of_inputs(self._terms), {"mode": INTERPRETED})
+
+    @cached_property
+    def hessian_product(self) -> PointFunction | None:
+        """The Hessian times a vector, or None if PyTensor cannot differentiate twice.
+
+        Where it can, this takes a matrix of vectors, which then share one forward pass.
+        """
+        continuous = self.inputs[0]
+        vector = continuous.type()
+        vectors = pt.matrix(shape=(None, self.dimension), dtype=vector.dtype)
+        try:
+            with guard.lock:
+                slope = (self._score * vector).sum()
+                product = pytensor.grad(slope, continuous, disconnected_inputs="ignore")
+                products = vectorize_graph(product, {vector: vectors})
+        except Exception:  # an Op without a second derivative may fail with any error
+            return None
+        if (
+            self.dimension >= _BATCHED_FROM
+            and products.ndim == 2
+            and not _loops_over(products, vectors)
+        ):
+            vector, product = vectors, products
+        outputs = [without_trigamma(product)]
+        return PointFunction([*self.inputs, vector], outputs, self.compile_kwargs)
+
+    def split(self, points: Array) -> list[Array]:
+        """Return the columns for each of the inputs."""
+        return [points[:, : self.dimension], points[:, self.dimension :]][: len(self.inputs)]
+
+    def name_coordinate(self, coordinate: int) -> str:
+        """Name a coordinate after its value variable, such as ``sigma_log__[2]``."""
+        owner = self.owners[coordinate]
+        position = np.unravel_index(
+            coordinate - np.searchsorted(self.owners, owner), self.shapes[owner]
+        )
+        suffix = f"[{', '.join(map(str, position))}]" if position else ""
+        return f"{self.members[owner].value.name}{suffix}"
+
+
+def _loops_over(output: Any, batch: Any) -> bool:
+    """Whether some operation has no batched form; a loop over it compiles slowly for no gain."""
+    return any(
+        isinstance(op := variable.owner.op, Blockwise)
+        and not isinstance(op.core_op, Dot)
+        and batch in ancestors([variable])
+        for variable in ancestors([output])
+        if variable.owner
+    )

@@ -1,0 +1,108 @@
+"""The search's kernel rows and its result, against dense matrices."""
+
+import numpy as np
+import pytest
+from scipy.linalg import sqrtm
+from scipy.spatial.distance import cdist
+
+from pymc_stein import thin_array
+from pymc_stein.core.features import Features
+from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.runtime import untracked
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.search import swaps
+from pymc_stein.core.search.joint_term import JointShares, JointTerm
+from pymc_stein.core.search.quantity_term import QuantityShares, QuantityTerm
+from pymc_stein.core.simd import padded_size
+from tests.helpers import Mixture, stein_matrix
+
+COUNT = 70
+ROWS = np.arange(COUNT)
+
+
+@pytest.fixture
+def features(rng):
+    points, scores = rng.normal(size=(2, COUNT, 4)) @ rng.normal(size=(4, 4))
+    weights = rng.dirichlet(np.full(COUNT, 5))
+    return Features(Sample(points, np.zeros(COUNT, int), scores), weights, True, untracked)
+
+
+def matrix_of(term):
+    rows = np.zeros((COUNT, padded_size(COUNT)), np.float32)
+    for index, row in enumerate(rows):
+        term.add_row(index, row)
+    np.testing.assert_allclose(term.diagonal, np.diag(rows), atol=2e-3)
+    return rows[:, :COUNT] - term.centering - term.centering[:, None]
+
+
+def centred(matrix, weights):
+    means = matrix @ weights
+    matrix = matrix - means - means[:, None] + means @ weights
+    return matrix / (np.diag(matrix) @ weights)
+
+
+def standardized(features):
+    gaps = features.sample.points - features.weights @ features.sample.points
+    sd = np.sqrt(features.weights @ gaps**2)
+    return gaps / sd, features.sample.scores * sd
+
+
+@pytest.mark.parametrize("beta", [0.5, 0.8])
+def test_the_joint_term_is_the_documented_kernel(features, beta):
+    w, (x, s) = features.weights, standardized(features)
+    root = sqrtm((x.T * w) @ x)
+    x, s = x @ np.linalg.inv(root), s @ root
+    stein = stein_matrix(x, s, 2.0, beta)
+    expected = centred(-cdist(x, x), w) + 2 * centred(x @ x.T, w) + 3 * centred((x @ x.T) ** 2, w)
+    expected += 4 * stein / (np.diag(stein) @ w)
+    kernel = SteinKernel.fit(x, 2.0, beta, standardize=True)
+    term = JointTerm(features, ROWS, JointShares(1, 2, 3, 4), kernel)
+    np.testing.assert_allclose(matrix_of(term), expected, atol=3e-3)
+
+
+def test_the_quantity_term_is_the_documented_kernel(features):
+    w, (x, _) = features.weights, standardized(features)
+    expected = 4 * centred(-cdist(x, x), w)
+    for c in x.T:
+        kernels = -abs(c - c[:, None]), np.outer(c, c), np.outer(c**2, c**2)
+        expected += sum(share * centred(k, w) for share, k in enumerate(kernels, 1)) / 4
+    term = QuantityTerm([(features.parameters, QuantityShares(1, 2, 3))], ROWS, 4.0, untracked)
+    np.testing.assert_allclose(matrix_of(term), expected, atol=1e-4)
+
+
+def test_swaps_end_where_no_single_swap_helps(features, rng):
+    term = QuantityTerm([(features.parameters, QuantityShares(1, 1, 1))], ROWS, 1.0, untracked)
+    matrix, costs, subset = matrix_of(term), rng.random(COUNT), swaps.Subset([term], unique=True)
+    subset.add_cost(slice(None), costs)
+    for _ in range(10):
+        subset.add_best()
+    while subset.swap(range(10)):
+        pass
+
+    def objective(rows):
+        return matrix[np.ix_(rows, rows)].sum() + costs[rows].sum()
+
+    chosen = subset.chosen
+    others = set(ROWS) - set(chosen)
+    rivals = [objective([*chosen[:i], j, *chosen[i + 1 :]]) for i in range(10) for j in others]
+    assert objective(chosen) <= min(rivals) + 1e-4
+
+
+def test_a_subset_too_large_to_keep_its_rows_is_nearly_as_good(rng, monkeypatch):
+    x = rng.normal(size=(3000, 3))
+    monkeypatch.setattr(swaps, "_KEPT_BYTES", 2**17)
+    kept = x[thin_array(x, -x, 100)]
+    np.testing.assert_allclose(kept.mean(axis=0), 0, atol=0.015)
+    np.testing.assert_allclose(kept.std(axis=0), 1, atol=0.02)
+
+
+def test_both_regularisers_take_part(rng):
+    arrays = Mixture(offset=2, left=0.5).at(Mixture(offset=2, left=0.5).draw(rng, 2000))
+
+    def kept(**changes):
+        return thin_array(**arrays | changes, draws=100)
+
+    laplacians, usual = np.maximum(arrays["hessian_diag"], 0).sum(axis=1), kept()
+    steeper = kept(hessian_diag=100 * arrays["hessian_diag"])
+    assert laplacians[steeper].sum() < laplacians[usual].sum()
+    assert arrays["logp"][kept(entropy_weight=10)].mean() > arrays["logp"][usual].mean() + 0.1
