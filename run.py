@@ -1,7 +1,7 @@
-"""Run the quickstart, the tests or the documentation build, setting up all that it needs.
+"""Run the quickstart, the tests, the library recipes or the docs, setting up all that it needs.
 
 Everything is installed into a virtual environment beside this file, one for each Python
-version. Python 3.11 gets PyMC 5, and later versions get PyMC 6.
+version and another for the recipes. Python 3.11 gets PyMC 5, and later versions get PyMC 6.
 """
 
 import argparse
@@ -12,19 +12,18 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-ENVIRONMENT = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}"
-PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
 WITH_SAMPLERS = sys.version_info >= (3, 12)  # the optional samplers are tested with PyMC 6
 
 TASKS = {
     "quickstart": ("", ["examples/quickstart.py"]),
     "test": ("[test,samplers]" if WITH_SAMPLERS else "[test]", ["-m", "pytest"]),
+    "recipes": ("[libraries]", ["-m", "pytest", "tests/libraries"]),
     "docs": ("[docs]", ["-m", "sphinx", "-W", "--keep-going", "docs", "docs/_build/html"]),
 }
 
 
-def python(*arguments, environment=None):
-    command = [PYTHON, *arguments]
+def run(*command, environment=None):
     if code := subprocess.call(command, cwd=ROOT, env=os.environ | (environment or {})):
         sys.exit(code)
 
@@ -37,12 +36,15 @@ def main():
     if sys.version_info < (3, 11):  # noqa: UP036
         parser.error("pymc-stein needs Python 3.11 or later")
     extras, command = TASKS[options.task]
-    if not PYTHON.exists():
-        venv.create(ENVIRONMENT, with_pip=True)
-    print(f"Installing into {ENVIRONMENT.name} (a few minutes the first time)", flush=True)
-    python("-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{extras}")
+    # The libraries hold PyMC back, so they are kept apart.
+    folder = ROOT / f".venv-{VERSION}{'-libraries' * (options.task == 'recipes')}"
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if not python.exists():
+        venv.create(folder, with_pip=True)
+    print(f"Installing into {folder.name} (a few minutes the first time)", flush=True)
+    run(python, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{extras}")
     required = {"PYMC_STEIN_REQUIRE_SAMPLERS": "1"} if WITH_SAMPLERS else {}
-    python(*command, *options.arguments, environment=required)
+    run(python, *command, *options.arguments, environment=required)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,37 @@
+import bambi as bmb
+import numpy as np
+import pymc as pm
+import pytest
+
+from pymc_stein import summary
+from tests.helpers import caught, dataset, edited, evaluated, group, origins
+
+
+def test_dropped_offsets_are_rebuilt(data, caplog):
+    data["kind"] = np.array(list("abc"))[np.arange(60) // 20]
+    model = bmb.Model("y ~ x + (kind | group)", data)
+    whole = model.fit(400, tune=400, omit_offsets=False)
+    offsets = [name for name in group(whole).data_vars if name.endswith("_offset")]
+    assert len(offsets) == 2
+    default = edited(whole, posterior=group(whole).drop_vars(offsets))
+    np.testing.assert_allclose(evaluated(default, model).points, evaluated(whole, model).points)
+
+    thinned = pm.stein_thin(default, model, draws=100)
+    assert "plain=True" in caplog.text
+    assert summary(thinned, default)["shift"].abs().max() < 0.2
+    # Without Bambi's signature or the sampler's log density, the intercept is still found moved.
+    bare = group(default).drop_attrs()
+    assert origins(pm.stein_thin(bare, model, draws=100)) == origins(thinned)
+    with pytest.raises(ValueError, match=r"the bambi\.Model itself"):
+        pm.stein_thin(whole, model.backend.model)
+
+
+def test_vi_draws_keep_their_intercept(data):
+    model = bmb.Model("y ~ x", data)
+    with pytest.raises(ValueError, match="not built"):
+        pm.stein_thin(dataset(x=np.zeros(8)), model)
+    options = {"n": 4000, "obj_optimizer": pm.adam(learning_rate=0.01), "progressbar": False}
+    idata = model.fit(inference_method="vi", random_seed=1, **options).sample(1000, random_seed=1)
+    with caught():
+        ours, inner = (pm.stein_thin(idata, m, draws=50) for m in (model, model.backend.model))
+    assert origins(ours) == origins(inner)

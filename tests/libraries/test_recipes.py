@@ -1,0 +1,109 @@
+"""Run each recipe of docs/libraries.md as written, and judge it by the full trace."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_stein
+from tests.helpers import (
+    caught,
+    code_blocks,
+    edited,
+    flat,
+    group,
+    naive_errors,
+    scalar_errors,
+    seeded,
+)
+
+
+def run(heading, **names):
+    (recipe,) = code_blocks("docs/libraries.md", heading)
+    names |= {"pm": pm, "pymc_stein": pymc_stein}
+    exec(recipe, names)
+    return names
+
+
+def assert_stands_for(kept, full):
+    """A hundred independent draws would be off by 0.1 sd in each mean, and 7% in each sd."""
+    assert kept.shape == (100, full.shape[1])
+    assert np.sqrt(scalar_errors(kept, full)[:2]).max() < 0.075
+    assert scalar_errors(kept, full)[2] < naive_errors(full, 100, full)[2]
+
+
+def assert_noisy_copy_of(outcomes, expected, sigma):
+    """Each simulated outcome must come from the kept draw in its own row."""
+    assert np.std((np.reshape(outcomes, expected.shape) - expected) / sigma) == pytest.approx(
+        1, abs=0.04
+    )
+
+
+def test_bambi(data):
+    names = run("Bambi", data=data)
+    full = names["model"].predict(names["idata"], inplace=False)
+    assert_stands_for(flat(names["predictions"], "mu"), flat(full, "mu"))
+
+
+def test_pymc_marketing(rng):
+    spend = pd.DataFrame(rng.gamma(1, 0.5, (60, 2)), columns=["tv", "radio"])
+    sales = pd.Series(rng.normal(2 + np.tanh(spend) @ [1, 0.5], 0.1), name="y")
+    spend["week"] = pd.date_range("2024-01-01", periods=60, freq="W-MON")
+    names = run("pymc-marketing", spend=spend, sales=sales)
+    mmm, name = names["mmm"], "channel_contribution"
+    assert_stands_for(flat(mmm.idata, name), flat(names["idata"], name))
+    mmm.idata = names["idata"]
+    full = mmm.sample_posterior_predictive(spend, extend_idata=False, random_seed=1)["y"]
+    kept = names["predictions"]["y"]
+    assert kept.sizes["sample"] == 100
+    assert abs((kept.mean("sample") - full.mean("sample")) / full.std("sample")).mean() < 0.15
+    # Predicting has replaced the model's observations, so thinning again needs the stored ones.
+    with caught():
+        again = pm.stein_thin(edited(names["idata"]), mmm, draws=100)
+    assert_stands_for(flat(again, name), flat(names["idata"], name))
+
+
+def test_pymc_bart(data):
+    names = run("pymc-bart", data=data)
+    idata, thinned = names["idata"], names["thinned"]
+    assert_stands_for(flat(thinned, "mu"), flat(idata, "mu"))
+    outcomes = group(names["predictions"], "posterior_predictive").y.values
+    assert_noisy_copy_of(outcomes, flat(thinned, "mu"), flat(thinned, "sigma"))
+
+
+def test_bart_is_not_corrected(data):
+    import pymc_bart
+
+    with pm.Model():
+        mu = pymc_bart.BART("mu", data[["x"]], data.y, m=10)
+        pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=data.y)
+        idata = pm.sample(300, tune=300)
+        with pytest.warns(pymc_stein.SteinWarning, match="as they are.*'mu' is only a placeholder"):
+            thinned = pm.stein_thin(idata, draws=100)
+    assert abs(pymc_stein.summary(thinned, idata, "sigma")["shift"].item()) < 0.05
+
+
+def test_pymc_extras(data):
+    import pymc_extras
+
+    with seeded(pymc_extras, "fit_laplace"), caught():
+        names = run("pymc-extras", data=data)
+    # The reference is the exact posterior, which Laplace's is not: integrate over sigma.
+    design = np.column_stack([np.ones(60), data.x])
+    sigmas, prior = np.linspace(0.5, 3, 500), np.diag([25.0, 1])
+    covariances = design @ prior @ design.T + sigmas[:, None, None] ** 2 * np.eye(60)
+    solved = np.linalg.solve(covariances, data.y.to_numpy())
+    weights = np.exp(-(np.linalg.slogdet(covariances)[1] + solved @ data.y + sigmas**2) / 2)
+    weights /= weights.sum()
+    thinned = names["thinned"]
+    line = weights @ solved @ design @ prior @ design.T
+    assert np.abs((flat(thinned, "mu").mean(0) - line) / flat(thinned, "mu").std(0)).max() < 0.05
+    errors = [abs(flat(x, "sigma").mean() - weights @ sigmas) for x in (thinned, names["idata"])]
+    assert errors[0] < errors[1] / 2
+    outcomes = group(names["predictions"], "posterior_predictive").y.values
+    assert_noisy_copy_of(outcomes, flat(thinned, "mu"), flat(thinned, "sigma"))
+
+
+def test_numpyro(data):
+    names = run("NumPyro", data=data)
+    assert_stands_for(np.array(names["predictions"]["mu"]), flat(names["idata"], "mu"))
