@@ -1,5 +1,6 @@
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 from tests.helpers import PYMC_NUTS, normal_model
@@ -8,6 +9,13 @@ from tests.helpers import PYMC_NUTS, normal_model
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def without_c():
+    """Run PyMC 5's graphs in Python, where a few evaluations would wait minutes for C."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
 
 
 @pytest.fixture(scope="session")

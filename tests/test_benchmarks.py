@@ -5,7 +5,8 @@ import pytest
 import sympy
 
 from benchmarks.paper.laplacian_operator import kernel
-from benchmarks.quality import Yardstick
+from benchmarks.quality.distribution import Yardstick
+from benchmarks.quality.yardstick import Quantities, contrasts
 from pymc_stein import energy_distance
 
 
@@ -23,3 +24,14 @@ def test_laplacian_operator_kernel_equals_symbolic_derivative():
     points, precision = np.array([[0.3, -0.8], [1.1, 0.4]]), np.array([[1, 1 / 3], [1 / 3, 2]])
     draws = [(z, -precision @ z, -precision.diagonal()) for z in points]
     assert kernel(*draws, 2) == pytest.approx(sympy.lambdify([x, y], stein)(*points))
+
+
+def test_independent_draws_have_the_textbook_errors(rng):
+    root = rng.normal(size=(3, 3))
+    reference = rng.normal(size=(100_000, 3)) @ root
+    known = Quantities(reference)
+    errors = np.mean([known.errors(rng.normal(size=(100, 3)) @ root) for _ in range(1000)], axis=0)
+    np.testing.assert_allclose(errors, [1 / 100, 1 / 200, 1 / 600], rtol=0.12)
+    np.testing.assert_allclose(known.coverage(reference), 0.9, atol=1e-3)
+    directions = np.random.default_rng(0).normal(size=(3, 40))
+    np.testing.assert_allclose(contrasts(reference)(reference).var(0), (directions**2).sum(0))

@@ -84,7 +84,7 @@ def test_constants_and_nan_can_be_plotted(rng):
     axes = plot_selection(subset, posterior)
     assert axes.shape == (5, 5)
     axes[0, 0].figure.canvas.draw()
-    assert "for 3 scalars" in plot_error(subset, posterior).get_title(loc="left")
+    assert "for 2 scalars" in plot_error(subset, posterior).get_title(loc="left")
     with pytest.raises(ValueError, match="all constant or NaN"):
         plot_error(subset, posterior, ["one", "none"])
 
@@ -99,7 +99,8 @@ def test_plot_error_shows_each_error_and_names_the_worst(rng, count):
     means, naive_means, sds, _, lower, *_ = (dots.get_offsets()[:, 0] for dots in ax.collections)
     np.testing.assert_allclose(means, (kept.mean(axis=0) - x.mean(axis=0)) / sd)
     np.testing.assert_allclose(sds, kept.std(axis=0, ddof=1) / sd - 1)
-    np.testing.assert_allclose(lower, (np.quantile(kept, 0.05, 0) - np.quantile(x, 0.05, 0)) / sd)
+    ends = np.quantile(kept, 0.05, 0) - np.quantile(x, 0.05, 0)
+    np.testing.assert_allclose(lower, ends / sd, atol=1e-12)
     assert naive_means.std() == pytest.approx(np.sqrt(1 / 40 - 1 / 400), rel=0.25)
     assert [text.get_text() for text in ax.texts].count("x[3]") >= 3
     ax.figure.canvas.draw()

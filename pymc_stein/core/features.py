@@ -118,6 +118,11 @@ class Features:
         values = self._scaled(focus[:, columns])
         return Quantities(values, importance / importance.sum(), self.weights)
 
+    def sort_quantities(self) -> None:
+        """Do the costly part of the large tables now; it shares nothing with the whitening."""
+        for table in (self.parameters, self.scores):
+            _ = table and table.marginal_kernel
+
     def _scaled(self, columns: Array, jointly: bool = False) -> Array:
         """Give each column variance 1, or all of them together; then transpose."""
         mean, sd = weighted_moments(columns, self.weights)

@@ -17,6 +17,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller loo
 from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = min(numba.config.NUMBA_NUM_THREADS, 8)  # more only wait for memory
+BYTES_A_THREAD = 6 * 2**20  # below this, waking a thread costs about what it saves
 
 
 def _compiler(**options: Any) -> Callable[[Callable], Callable]:

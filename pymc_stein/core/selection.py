@@ -1,6 +1,7 @@
 """The steps of a selection, in order: weigh the draws, search for a subset, measure it."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
 from math import ceil
@@ -11,7 +12,7 @@ from pymc_stein.core import measure, notices, search, weigh
 from pymc_stein.core.features import Features
 from pymc_stein.core.findings import Findings
 from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import single_threaded_blas
+from pymc_stein.core.runtime import MOST_THREADS, single_threaded_blas
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.settings import Settings
 from pymc_stein.core.types import Array, Track
@@ -39,18 +40,22 @@ def select(sample: Sample, settings: Settings, track: Track) -> Selection:
     size = settings.size(len(sample), len(sample.distinct) if settings.unique else len(sample))
     notices.warn_of_stuck_draws(sample, "cannot guide the selection")
     method = _anchored if settings.method == "anchored" else _published
-    with single_threaded_blas():
-        return method(sample, settings, size, track)
+    with single_threaded_blas(), ThreadPoolExecutor(MOST_THREADS) as pool:
+        return method(sample, settings, size, pool, track)
 
 
-def _published(sample: Sample, settings: Settings, size: int, track: Track) -> Selection:
+def _published(
+    sample: Sample, settings: Settings, size: int, pool: Executor, track: Track
+) -> Selection:
     kernel = _fit_kernel(sample, settings)
-    rows = search.stein_thinning(sample, kernel, settings, size, track)
+    rows = search.stein_thinning(sample, kernel, settings, size, pool, track)
     equivalent_draws = partial(measure.equivalent_draws_of_rows, sample, rows, track)
     return Selection(rows, kernel, settings.entropy_weight_at(size), equivalent_draws)
 
 
-def _anchored(sample: Sample, settings: Settings, size: int, track: Track) -> Selection:
+def _anchored(
+    sample: Sample, settings: Settings, size: int, pool: Executor, track: Track
+) -> Selection:
     goal = settings.equivalent_draws
     if goal is not None:
         size = min(ceil(goal / _USUAL_GAIN), len(sample.distinct))
@@ -61,7 +66,7 @@ def _anchored(sample: Sample, settings: Settings, size: int, track: Track) -> Se
     features = Features(weighted.sample, weighted.weights, settings.standardize, track)
 
     # 2. Search for the subset that is closest to the weighted draws.
-    subset = search.AnchoredSearch(weighted, features, kernel, settings, size, track)
+    subset = search.AnchoredSearch(weighted, features, kernel, settings, size, pool, track)
 
     # 3. Measure what it is worth, which must not depend on the units.
     if not settings.standardize:

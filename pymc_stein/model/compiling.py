@@ -1,10 +1,13 @@
 """Compile PyTensor graphs and call them, safely from any thread."""
 
 import os
+import pickle
 import sys
 import threading
 from collections.abc import Iterable, Mapping, Sequence
+from hashlib import sha256
 from typing import Any
+from uuid import uuid4
 
 import cloudpickle
 import numpy as np
@@ -95,6 +98,14 @@ class PointFunction:
     def __init__(self, inputs: list[Any], outputs: list[Variable], compile_kwargs: dict) -> None:
         self.inputs, self._graph, self._compile_kwargs = inputs, _Detached(outputs), compile_kwargs
         self._compiled: Any = None
+        self._identity = uuid4().bytes
+
+    def fingerprint(self, data: Data) -> bytes:
+        """Return what tells this function, with `data` in place, from any other."""
+        with guard.lock:
+            self._graph.load(data)
+            values = [twin.get_value(borrow=True) for twin in self._graph.twins.values()]
+            return sha256(self._identity + pickle.dumps(values)).digest()
 
     def pickled(self, data: Data) -> bytes:
         """Return the arguments that rebuild this function, with `data` in place."""

@@ -1,5 +1,6 @@
 """The PyTensor graphs of a model's log density and its derivatives."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +13,11 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_stein.core.types import Array
 from pymc_stein.model.compiling import INTERPRETED, PointFunction, guard, lowered
@@ -59,15 +62,20 @@ class Graphs:
         """The variables whose log density says nothing of their prior."""
         self._terms, values = self._unlabelled([plain(term).sum() for term in terms])
         self._pieces = self._pieces_of_inputs(values)
-        self._score: Any = None
+        self._gradients: dict = {}
         self.function: PointFunction | None = None
         """Gives logp, and the score if there is one. None if the density is random."""
         if any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(self._terms)):
             return
         logp = rewrite_pregrad(pt.sum(clone_replace(self._terms)))
-        outputs = self._of_inputs([logp, *self._gradient(logp, values[: len(dtypes)])])
-        self._score = outputs[1] if len(outputs) > 1 else None
-        self.function = PointFunction(self.inputs, outputs, compile_kwargs)
+        outputs = [logp]
+        if self.dimension:
+            continuous = values[: len(dtypes)]
+            with suppress(NotImplementedError, NullTypeGradError, MethodNotDefined):
+                parts = pytensor.grad(logp, continuous, disconnected_inputs="ignore")
+                self._gradients = dict(zip(continuous, parts, strict=True))
+                outputs.append(_joined(parts))
+        self.function = PointFunction(self.inputs, self._of_inputs(outputs), compile_kwargs)
 
     def _unlabelled(self, terms: list) -> tuple[list, list]:
         """Rewrite a `pymc.dims` model in plain tensors. Return its terms and value variables."""
@@ -79,16 +87,6 @@ class Graphs:
             if tensor is not value
         }
         return lowered(clone_replace(terms, stand_ins, rebuild_strict=False)), tensors
-
-    def _gradient(self, logp: Any, values: list) -> list:
-        """Return a list of the flat gradient, or an empty one if there is none."""
-        if not self.dimension:
-            return []
-        try:
-            parts = pytensor.grad(logp, values, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError, MethodNotDefined):
-            return []
-        return [pt.concatenate([part.ravel() for part in parts])]
 
     def _pieces_of_inputs(self, values: list) -> dict:
         pieces = {}
@@ -112,7 +110,7 @@ class Graphs:
 
     @property
     def has_gradient(self) -> bool:
-        return self._score is not None
+        return bool(self._gradients)
 
     @cached_property
     def terms(self) -> PointFunction:
@@ -125,13 +123,16 @@ class Graphs:
 
         Where it can, this takes a matrix of vectors, which then share one forward pass.
         """
-        continuous = self.inputs[0]
-        vector = continuous.type()
+        vector = self.inputs[0].type()
         vectors = pt.matrix(shape=(None, self.dimension), dtype=vector.dtype)
         try:
             with guard.lock:
-                slope = (self._score * vector).sum()
-                product = pytensor.grad(slope, continuous, disconnected_inputs="ignore")
+                pieces = [self._pieces[value] for value in self._gradients]
+                steps = clone_replace(pieces, {self.inputs[0]: vector})
+                pairs = zip(self._gradients.values(), steps, strict=True)
+                slope = pt.sum([(gradient * step).sum() for gradient, step in pairs])
+                parts = pytensor.grad(slope, list(self._gradients), disconnected_inputs="ignore")
+                (product,) = self._of_inputs([_joined(parts)])
                 products = vectorize_graph(product, {vector: vectors})
         except Exception:  # an Op without a second derivative may fail with any error
             return None
@@ -158,11 +159,15 @@ class Graphs:
         return f"{self.members[owner].value.name}{suffix}"
 
 
+def _joined(parts: list) -> Any:
+    return pt.concatenate([part.ravel() for part in parts])
+
+
 def _loops_over(output: Any, batch: Any) -> bool:
     """Whether some operation has no batched form; a loop over it compiles slowly for no gain."""
     return any(
         isinstance(op := variable.owner.op, Blockwise)
-        and not isinstance(op.core_op, Dot)
+        and not isinstance(op.core_op, Dot | Alloc | IncSubtensor)
         and batch in ancestors([variable])
         for variable in ancestors([output])
         if variable.owner

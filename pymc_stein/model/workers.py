@@ -5,12 +5,12 @@ that lacks the function says so, and one task for each such worker goes out agai
 that replaces a lost one is served in the same way.
 """
 
-import hashlib
 import os
 import socket
 import time
 from collections.abc import Callable, Generator
 from concurrent.futures import BrokenExecutor
+from functools import cache, partial
 from itertools import count
 from typing import Any, Protocol
 
@@ -42,8 +42,7 @@ def on_workers(
     tasks: int,
 ) -> Generator[tuple[int, list[Array]], None, None]:
     """Yield each task's number and results, as they arrive."""
-    payload = function.pickled(data)
-    key = hashlib.sha256(payload).digest()
+    key, payload = function.fingerprint(data), cache(partial(function.pickled, data))
     unfinished, held_back = set(range(tasks)), list(range(tasks))
     running: dict[int, Any] = {}
     deliveries: dict[int, str] = {}  # the tasks that carry the function, and for whom
@@ -68,7 +67,7 @@ def on_workers(
                     held_back.append(task)
                 else:
                     deliveries[task] = outcome
-                    submit(task, payload)
+                    submit(task, payload())
     except BrokenExecutor:
         warn("The executor lost a worker and cannot go on, so the rest was evaluated here.")
         for task in sorted(unfinished):

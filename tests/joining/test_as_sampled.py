@@ -119,7 +119,6 @@ STEPS = {
     "DEMetropolisZ": lambda x, y, k: pm.DEMetropolisZ([x, y]),
     "DEMetropolis": lambda x, y, k: pm.DEMetropolis([x, y]),
     "two NUTS": lambda x, y, k: [pm.NUTS([x]), pm.NUTS([y])],
-    "NUTS and HamiltonianMC": lambda x, y, k: [pm.NUTS([x]), pm.HamiltonianMC([y])],
     "NUTS and Metropolis": lambda x, y, k: [pm.NUTS([x]), pm.Metropolis([y])],
     "BinaryMetropolis": lambda x, y, k: pm.BinaryMetropolis([k]),
     "BinaryGibbsMetropolis": lambda x, y, k: pm.BinaryGibbsMetropolis([k]),

@@ -76,6 +76,7 @@ def test_exact_is_refused_if_missing_and_doubted_if_wrong(rng):
         pm.stein_thin(posterior, logistic_model(slope, np.sin), hessian="exact")
 
 
+@pytest.mark.usefixtures("without_c")
 def test_censored_gamma_with_a_free_shape(rng):
     with pm.Model() as model:
         latent = pm.Gamma.dist(pm.LogNormal("shape"), 1)

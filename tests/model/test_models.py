@@ -84,6 +84,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.usefixtures("without_c")
 @pytest.mark.parametrize("build", MODELS)
 def test_points_and_derivatives(rng, build):
     with pm.Model() as model:

@@ -6,10 +6,13 @@ maximum mean discrepancy (Gretton et al., 2012). The shares below are comparable
 divided by its mean diagonal. They were chosen on the quality benchmark's tuning posteriors.
 """
 
+from concurrent.futures import Executor
+
 import numpy as np
 
 from pymc_stein.core.features import Features
 from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.runtime import BYTES_A_THREAD, MOST_THREADS
 from pymc_stein.core.sample import WeightedSample
 from pymc_stein.core.search.joint_term import JointShares, JointTerm
 from pymc_stein.core.search.quantity_term import QuantityShares, QuantityTerm
@@ -44,6 +47,7 @@ class AnchoredSearch:
         kernel: SteinKernel,
         settings: Settings,
         size: int,
+        pool: Executor,
         track: Track,
     ) -> None:
         sample = weighted.sample
@@ -52,7 +56,9 @@ class AnchoredSearch:
         self._candidates = rows = _candidates(sample.distinct, merged, size)
         self.uses_gradient = weighted.corrected and kernel.dimension > 0
 
-        terms: list[Term] = [_quantity_term(features, rows, track)]
+        is_large = MOST_THREADS > 1 and 8 * len(rows) * sample.dimension > BYTES_A_THREAD
+        sorting = pool.submit(features.sort_quantities) if is_large else None
+        terms: list[Term] = []
         self._stein_factor = 0.0
         if sample.dimension:
             stein = _stein_share(weighted.tilt, sample.dimension) if self.uses_gradient else 0.0
@@ -60,7 +66,10 @@ class AnchoredSearch:
             terms.append(joint := JointTerm(features, rows, shares, kernel))
             self._stein_factor = joint.stein_factor
             self._axis_units = features.whitening.axis_units
-        self._subset = Subset(terms, settings.unique)
+        if sorting is not None:
+            sorting.result()
+        terms.insert(0, _quantity_term(features, rows, track))
+        self._subset = Subset(terms, settings.unique, pool if is_large else None)
         self._entropy_factor = 0.0
         self._laplacian_known = np.zeros(len(rows), bool)
 

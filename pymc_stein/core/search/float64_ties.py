@@ -20,12 +20,18 @@ import numpy as np
 
 from pymc_stein.core.kernel import SteinKernel, stein_value
 from pymc_stein.core.moments import divided
-from pymc_stein.core.runtime import MOST_THREADS, jit, jit_inline, jit_sums, share_out
+from pymc_stein.core.runtime import (
+    BYTES_A_THREAD,
+    MOST_THREADS,
+    jit,
+    jit_inline,
+    jit_sums,
+    share_out,
+)
 from pymc_stein.core.search.packing import STEP, Packed, block_sums, rescaled
 from pymc_stein.core.simd import WIDTH, load, lowest, padded_size, store
 from pymc_stein.core.types import Array
 
-_BYTES_A_THREAD = 6 * 2**20  # below this, waking a thread costs about what it saves
 _ULP = 2.0**-24
 _OVERFLOW = 1e15  # beyond this a square may leave float32's range, and no bound holds
 
@@ -72,7 +78,7 @@ class SteinObjective:
             values = [part.astype(np.float32) for part in (self.own, self.drift)]
         by_block: list[Array] = [part.reshape(-1, WIDTH) for part in (*values, self.sums)]
         by_block += [margins[..., WIDTH:].copy(), floors]
-        pieces = np.clip(packed.words.nbytes // _BYTES_A_THREAD, 1, MOST_THREADS)
+        pieces = np.clip(packed.words.nbytes // BYTES_A_THREAD, 1, MOST_THREADS)
         splits = (np.array_split(part, pieces) for part in (packed.words, packed.scales, *by_block))
         return [partial(_update, *shared, *piece) for piece in zip(*splits, strict=True)]
 

@@ -13,13 +13,12 @@ the truncated Laplacian of log p and the entropy term.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
 
 from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import MOST_THREADS
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.search.float64_ties import SteinObjective
 from pymc_stein.core.settings import Settings
@@ -29,7 +28,7 @@ _SINGLE_RETRIES = 16  # after this many lost winners, batches cost less than sea
 
 
 def stein_thinning(
-    sample: Sample, kernel: SteinKernel, settings: Settings, size: int, track: Track
+    sample: Sample, kernel: SteinKernel, settings: Settings, size: int, pool: Executor, track: Track
 ) -> Array:
     """Choose `size` rows greedily.
 
@@ -40,23 +39,22 @@ def stein_thinning(
     count, chosen = len(sample), np.empty(size, np.intp)
     laplacians = partial(sample.laplacians, scale=kernel.unit, planned=size)
     pending = np.zeros(count, bool)
-    with ThreadPoolExecutor(MOST_THREADS) as pool:
-        objective = SteinObjective(kernel, sample.points, sample.scores, size, pool)
-        if settings.method == "regularized":
-            if sample.logp is not None:
-                weight = kernel.length_scale**2 * settings.entropy_weight_at(size)
-                objective.drift[:count] = weight * (sample.logp.max() - sample.logp)
-            if callable(sample.hessian_diag):
-                pending[:] = True
-            else:
-                objective.own[:count] += laplacians(np.arange(count))
+    objective = SteinObjective(kernel, sample.points, sample.scores, size, pool)
+    if settings.method == "regularized":
+        if sample.logp is not None:
+            weight = kernel.length_scale**2 * settings.entropy_weight_at(size)
+            objective.drift[:count] = weight * (sample.logp.max() - sample.logp)
+        if callable(sample.hessian_diag):
+            pending[:] = True
+        else:
+            objective.own[:count] += laplacians(np.arange(count))
+    if settings.unique:
+        objective.own[:count][sample.first != np.arange(count)] = np.inf
+    for step in track(range(size), "Selecting"):
+        chosen[step] = _settled_winner(objective, pending, laplacians)
         if settings.unique:
-            objective.own[:count][sample.first != np.arange(count)] = np.inf
-        for step in track(range(size), "Selecting"):
-            chosen[step] = _settled_winner(objective, pending, laplacians)
-            if settings.unique:
-                objective.own[chosen[step]] = np.inf
-            objective.add(chosen[step])
+            objective.own[chosen[step]] = np.inf
+        objective.add(chosen[step])
     return chosen
 
 

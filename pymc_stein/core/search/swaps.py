@@ -1,10 +1,13 @@
 """Lower a subset's mean kernel value, by adding draws greedily and then swapping them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
+from pymc_stein.core.runtime import share_out
 from pymc_stein.core.simd import padded_size
 from pymc_stein.core.types import Array
 
@@ -27,8 +30,8 @@ class Subset:
     The objective is the sum of the centred kernel over all pairs, plus a cost for each draw.
     """
 
-    def __init__(self, terms: Sequence[Term], unique: bool) -> None:
-        self.terms, self.unique = terms, unique
+    def __init__(self, terms: Sequence[Term], unique: bool, helper: Executor | None = None) -> None:
+        self.terms, self.unique, self._helper = terms, unique, helper
         self.count = len(terms[0].diagonal)
         self.chosen: list[int] = []
         self._centering = self._padded(sum(term.centering for term in terms))
@@ -95,12 +98,24 @@ class Subset:
     def _row(self, index: int) -> Array:
         row = self._rows.get(index)
         if row is None:
-            row = -self._centering[index] - self._centering
-            for term in self.terms:
-                term.add_row(index, row)
-            row[self.count :] = 0
+            row = self._new_row(index)
             if len(self._rows) * row.nbytes < _KEPT_BYTES:
                 self._rows[index] = row
+        return row
+
+    def _new_row(self, index: int) -> Array:
+        row = -self._centering[index] - self._centering
+        if self._helper is None:
+            for term in self.terms:
+                term.add_row(index, row)
+        else:  # the same sums in the same order, so the result does not depend on threads
+            parts = [row, *(np.zeros_like(row) for _ in self.terms[1:])]
+            pairs = zip(self.terms, parts, strict=True)
+            share_out(
+                self._helper, [partial(term.add_row, row=part) for term, part in pairs], index
+            )
+            row = sum(parts[1:], row)
+        row[self.count :] = 0
         return row
 
     def _padded(self, values: Array | float, padding: float = 0.0) -> Array:

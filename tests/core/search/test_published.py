@@ -163,7 +163,7 @@ def test_greedy_ksd_obeys_the_papers_bound(rng, size):
 def test_indices_do_not_depend_on_the_thread_count(rng, monkeypatch):
     arrays = Mixture(dimension=5).at(Mixture(dimension=5).draw(rng, 5000))
     alone = thin_array(**arrays, draws=200, method="regularized")
-    monkeypatch.setattr("pymc_stein.core.search.float64_ties._BYTES_A_THREAD", 1)
+    monkeypatch.setattr("pymc_stein.core.search.float64_ties.BYTES_A_THREAD", 1)
     for threads in (2, 7):
         monkeypatch.setattr("pymc_stein.core.search.float64_ties.MOST_THREADS", threads)
         np.testing.assert_array_equal(thin_array(**arrays, draws=200, method="regularized"), alone)

@@ -106,3 +106,11 @@ def test_both_regularisers_take_part(rng):
     steeper = kept(hessian_diag=100 * arrays["hessian_diag"])
     assert laplacians[steeper].sum() < laplacians[usual].sum()
     assert arrays["logp"][kept(entropy_weight=10)].mean() > arrays["logp"][usual].mean() + 0.1
+
+
+def test_the_result_does_not_depend_on_threads(rng, monkeypatch):
+    x = rng.normal(size=(1000, 6))
+    alone = thin_array(x, -x, 80)
+    monkeypatch.setattr("pymc_stein.core.search.anchored.BYTES_A_THREAD", 1)
+    monkeypatch.setattr("pymc_stein.core.search.anchored.MOST_THREADS", 2)
+    np.testing.assert_array_equal(thin_array(x, -x, 80), alone)

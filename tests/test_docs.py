@@ -1,0 +1,19 @@
+"""The code in the README and the guide runs as written, each page from the top."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+from tests.helpers import code_blocks, seeded
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+def test_code_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    with seeded(pm, "sample", cores=1):
+        for block in code_blocks(page):
+            exec(block, names)
+    kept, full = (names[name].posterior["line"] for name in ("thinned", "idata"))
+    assert kept.sizes["draw"] < full.sizes["draw"]
+    np.testing.assert_allclose(kept.std(["chain", "draw"]), full.std(["chain", "draw"]), rtol=0.06)
