@@ -1,7 +1,7 @@
 """The views of a weighted sample that a subset should match. Searching and measuring share them.
 
 One view is the cloud of whitened draws. The others are tables of scalar quantities, matched one
-by one: the parameters, the scores, the height of the density, and the user's focus.
+by one: parameters, scores, predictions, the height of the density, and the user's focus.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_stein.core.distances import mean_distances, mean_gaps
-from pymc_stein.core.moments import divided, weighted_moments
+from pymc_stein.core.moments import divided, uniform, varies, weighted_moments
 from pymc_stein.core.rows import chunks
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array, Track
@@ -19,6 +19,7 @@ from pymc_stein.core.whitening import Whitening
 MOST_COLUMNS = 512
 """Of a table. A few hundred draws can do little for each of more quantities than this."""
 _FARTHEST = 1e4  # in sd; keeps the fourth powers of discarded draws well within float32
+_LARGEST_PREDICTION = 1e150  # its square is finite
 _VARIABLES_ALIKE = 1 / 3  # this part of the importance lets a scalar count beside a long vector
 
 
@@ -98,6 +99,17 @@ class Features:
         columns, _ = _important_columns(variables, sample.dimension)
         importance = np.full(len(columns), 1 / sample.dimension)
         return Quantities(self._scaled(sample.scores[:, columns]), importance, self.weights)
+
+    @cached_property
+    def predictions(self) -> Quantities | None:
+        """The model's own, at some of its observations."""
+        values = self.sample.predict(self.sample.points)
+        if values is None:
+            return None
+        values = values[:, varies(values) & (np.abs(values) < _LARGEST_PREDICTION).all(axis=0)]
+        if not values.size:
+            return None
+        return Quantities(self._scaled(values), uniform(values.shape[1]), self.weights)
 
     @cached_property
     def heights(self) -> Quantities:

@@ -34,6 +34,8 @@ class Sample:
     focus: Array | None = None
     """Shape (n, k): the quantities that have priority, less any constants."""
     focus_variables: Array | None = None
+    predict: Callable[[Array], Array | None] = lambda points: None
+    """Gives a row of the model's predictions for each of some points, if it has any."""
     find_wall: Callable[["Sample"], str | None] | None = None
     """Says why Stein's identities fail, if they do; by default this is judged from the draws."""
     name_coordinate: Callable[[int], str] = "column {}".format

@@ -78,6 +78,7 @@ class TraceWithModel:
             self.trace.chain,
             unordered=np.array([graphs.members[owner].unordered for owner in discrete], bool),
             variables=graphs.owners,
+            predict=density.predict,
             find_wall=partial(find_wall, density),
             name_coordinate=graphs.name_coordinate,
             name_chain=self.trace.chain_label,

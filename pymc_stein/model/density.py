@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_stein.alerts import log
 from pymc_stein.core.types import Array
 from pymc_stein.model.compiling import Data, PointFunction
 from pymc_stein.model.graphs import Graphs
@@ -23,6 +24,14 @@ class Density:
     def call(self, function: PointFunction, points: Array, *others: Array) -> list[Array]:
         """Evaluate one of the graphs' functions at each point."""
         return function(*self.graphs.split(points), *others, data=self.data)
+
+    def predict(self, points: Array) -> Array | None:
+        """Return what the model predicts at some observations, if that can be had cheaply."""
+        try:
+            return self.graphs.predictions(self.graphs.split(points), self.data)
+        except Exception as error:  # they only guide the choice, and any Op may lack a batched form
+            log.info("The model's predictions cannot guide the choice of draws: %r", error)
+            return None
 
     def explore(self, points: Array) -> tuple[Array, Array]:
         """Return logp and scores at points that may lie where the model raises; NaN there."""

@@ -23,6 +23,7 @@ from pymc_stein.core.types import Array
 from pymc_stein.model.compiling import INTERPRETED, PointFunction, guard, lowered
 from pymc_stein.model.data import observations
 from pymc_stein.model.libraries.bart import is_placeholder
+from pymc_stein.model.predictions import Predictions, observed_parameters
 from pymc_stein.model.trigamma import without_trigamma
 from pymc_stein.model.variables import FreeVariables, Shapes, plain
 
@@ -60,7 +61,11 @@ class Graphs:
             if is_placeholder(member.rv, member.value, term)
         ]
         """The variables whose log density says nothing of their prior."""
-        self._terms, values = self._unlabelled([plain(term).sum() for term in terms])
+        observed = model.replace_rvs_by_values(observed_parameters(model, factors[: len(sizes)]))
+        outputs, values = self._unlabelled(
+            [*(plain(t).sum() for t in terms), *map(plain, observed)]
+        )
+        self._terms, self._observed_parameters = outputs[: len(terms)], outputs[len(terms) :]
         self._pieces = self._pieces_of_inputs(values)
         self._gradients: dict = {}
         self.function: PointFunction | None = None
@@ -116,6 +121,12 @@ class Graphs:
     def terms(self) -> PointFunction:
         """Gives each variable's and potential's part of logp, in the order of `term_names`."""
         return PointFunction(self.inputs, self._of_inputs(self._terms), {"mode": INTERPRETED})
+
+    @cached_property
+    def predictions(self) -> Predictions:
+        """Gives what the model predicts at some of its observations."""
+        with guard.lock:
+            return Predictions(self.inputs, self._of_inputs(self._observed_parameters))
 
     @cached_property
     def hessian_product(self) -> PointFunction | None:

@@ -6,7 +6,16 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from tests.helpers import caught, dataset, error_ratio, evaluated, group, origins
+from tests.helpers import (
+    caught,
+    dataset,
+    error_ratio,
+    evaluated,
+    group,
+    naive_errors,
+    origins,
+    scalar_errors,
+)
 
 Y = np.array([0.3, -1.2, 0.8, 1.9, 0.1])
 
@@ -86,7 +95,8 @@ MODELS = [
 
 @pytest.mark.usefixtures("without_c")
 @pytest.mark.parametrize("build", MODELS)
-def test_points_and_derivatives(rng, build):
+def test_points_and_derivatives(rng, build, caplog):
+    caplog.set_level("INFO", "pymc.stein_thin")
     with pm.Model() as model:
         build()
     values = [model.rvs_to_values[rv] for rv in model.free_RVs]
@@ -110,6 +120,9 @@ def test_points_and_derivatives(rng, build):
     curvatures = (ahead - 2 * logp[0] + behind) / 1e-8
     np.testing.assert_allclose(sample.hessian_diag.at(points[0]), curvatures, rtol=1e-4, atol=1e-4)
     assert sample.find_wall(sample) is None
+    predicted = sample.predict(sample.points)
+    assert "cannot guide" not in caplog.text
+    assert predicted is None or build is not scan
 
     thinned = pm.stein_thin(posterior, model, draws=4, method="regularized")
     assert np.isfinite(thinned.stein_diagnostics["lksd"]).all()
@@ -198,3 +211,28 @@ def test_shapes_are_found_without_drawing_or_reseeding(rng):
     sample = evaluated(dataset(**draws), model)
     np.testing.assert_allclose(sample.scores[:, 2:], draws["flat"] - draws["x"])
     assert generator.get_value().bit_generator.state == state
+
+
+def test_predictions_are_the_observed_distributions_parameters(rng):
+    x = np.linspace(-1, 1, 1280)
+    with pm.Model() as model:
+        a, sigma = pm.Normal("a"), pm.HalfNormal("sigma")
+        pm.Normal("y", pt.exp(a * pm.Data("x", x)), sigma, observed=np.ones(1280))
+        pm.Censored("z", pm.Normal.dist(a * sigma, sigma), lower=0, upper=None, observed=Y**2)
+    a, sigma = rng.normal(size=40), rng.gamma(2, size=40)
+    sample = evaluated(dataset(a=a, sigma=sigma), model)
+    expected = np.column_stack([np.exp(a[:, None] * x[::20]), a * sigma])
+    np.testing.assert_allclose(sample.predict(sample.points), expected)
+
+
+def test_predictions_of_a_horseshoe_like_product_are_matched(rng):
+    design = rng.normal(size=(30, 3))
+    with pm.Model() as model:
+        z, scale = pm.Normal("z", shape=(3, 10)), pm.LogNormal("scale", 0, 0.3, shape=(3, 10))
+        # So noisy that the posterior is the prior, which is sampled exactly.
+        pm.Normal("y", design @ (z * scale).sum(axis=1), 1e6, observed=np.zeros(30))
+    z, scale = rng.normal(size=(24_000, 3, 10)), rng.lognormal(0, 0.3, (24_000, 3, 10))
+    kept = group(pm.stein_thin(dataset(z=z[:4000], scale=scale[:4000]), model, draws=100))
+    outcomes = (z * scale).sum(axis=2) @ design.T
+    ours = scalar_errors((kept.z * kept.scale.values).values[0].sum(axis=2) @ design.T, outcomes)
+    assert (ours < 0.25 * naive_errors(outcomes[:4000], 100, outcomes)).all()

@@ -53,7 +53,7 @@ def equivalent_draws(features: Features, rows: Array, most: float = inf) -> Equi
         return figure(partial(_marginal_error, table), len(table.values))
 
     with single_threaded_blas():
-        tables = [features.parameters, features.scores]
+        tables = [features.parameters, features.scores, features.predictions]
         figures = [marginal_figure(table) for table in tables if table is not None]
         if features.sample.dimension:
             # A pairwise distance costs far more than a marginal one, and varies less.

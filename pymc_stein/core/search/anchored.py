@@ -23,6 +23,8 @@ from pymc_stein.core.types import Array, Track
 _JOINT = JointShares(energy=0.7, means=0.15, covariance=0.8, stein=0.1)
 _PARAMETERS = QuantityShares(marginals=0.45, variances=0.18)
 _SCORES = QuantityShares(marginals=0.45, variances=0.2)
+_PREDICTIONS = QuantityShares(marginals=0.6, means=0.05, variances=0.25)
+_SCORES_BESIDE_PREDICTIONS = QuantityShares(marginals=0.15, variances=0.08)  # both see ridges
 _HEIGHTS = QuantityShares(marginals=0.06, means=0.08)
 _FOCUS = QuantityShares(marginals=0.6, variances=0.15)
 # A second energy kernel, along the parameters' own axes, keeps pair plots right. Its share is
@@ -126,8 +128,11 @@ def _stein_share(tilt: float, dimension: int) -> float:
 
 def _quantity_term(features: Features, rows: Array, track: Track) -> QuantityTerm:
     tables = [(features.parameters, _PARAMETERS), (features.heights, _HEIGHTS)]
+    if features.predictions is not None:
+        tables.append((features.predictions, _PREDICTIONS))
     if features.scores is not None:
-        tables.append((features.scores, _SCORES))
+        shares = _SCORES if features.predictions is None else _SCORES_BESIDE_PREDICTIONS
+        tables.append((features.scores, shares))
     if features.focus is not None:
         tables.append((features.focus, _FOCUS))
     sample = features.sample

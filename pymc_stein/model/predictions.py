@@ -1,0 +1,112 @@
+"""What the model predicts at some of its observations, so that the subset can match that too.
+
+These are the parameters of the observed distributions: a regression's means, say. They are
+evaluated with NumPy, for many draws at once, so nothing is compiled. A model that this would be
+slow for, such as one with a scan, goes without them.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.scalar.basic import Cast, Identity, Second
+from pytensor.tensor.random.type import RandomType
+
+from pymc_stein.core.rows import evenly_spaced
+from pymc_stein.core.types import Array
+from pymc_stein.model.compiling import Data, Interpreted, guard
+from pymc_stein.model.data import observations
+
+_MOST_PREDICTIONS = 128  # those at other observations are mostly combinations of these
+_BATCH = 32  # draws; what is computed on the way may be as large as the data, for each
+_MOST_PARAMETERS = 8  # of observed distributions; a model built in a loop can have hundreds
+
+
+def observed_parameters(model: pm.Model, free: Sequence[Any]) -> list[Any]:
+    """Return the observed distributions' parameters that are computed from free variables."""
+    own = set(free)
+
+    def parameters(rv: Any) -> Iterator[Any]:
+        for given in rv.owner.inputs:
+            if given in own or given.owner is None or isinstance(given.type, RandomType):
+                continue
+            if any(isinstance(x.type, RandomType) for x in given.owner.inputs):
+                yield from parameters(given)  # the distribution inside a mixture or a censoring
+            elif getattr(given, "dtype", "").startswith("float") and given.ndim <= rv.ndim:
+                yield given
+
+    found = dict.fromkeys(x for rv in observations(model) for x in parameters(rv))
+    derived = [
+        x for x in found if not own.isdisjoint(ancestors([x])) and not _only_reshapes(x, own)
+    ]
+    return [derived[i] for i in evenly_spaced(len(derived), _MOST_PARAMETERS)] if derived else []
+
+
+def _only_reshapes(variable: Any, free: set) -> bool:
+    while variable not in free and variable.owner and hasattr(variable.owner.op, "new_order"):
+        variable = variable.owner.inputs[0]
+    return variable in free
+
+
+class Predictions:
+    """Some of the observed parameters, as a function of the density's inputs."""
+
+    def __init__(self, inputs: list[Any], parameters: list[Any]) -> None:
+        outputs = [_evenly_spaced_rows(x, _MOST_PREDICTIONS // len(parameters)) for x in parameters]
+        # These rewrites move the slices inward, so that the other rows are not computed.
+        outputs = [rewrite_graph(x, include=("canonicalize", "stabilize")) for x in outputs]
+        outputs = [x for x in outputs if _suits_numpy(x)]
+        batches = [pt.matrix(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs]
+        batched = (
+            vectorize_graph(outputs, dict(zip(inputs, batches, strict=True))) if outputs else []
+        )
+        self._dtypes = [x.dtype for x in inputs]
+        self._function = Interpreted(batches, batched) if outputs else None
+
+    def __call__(self, arguments: list[Array], data: Data) -> Array | None:
+        """Return a row of predictions for each row of the arguments."""
+        if self._function is None:
+            return None
+        count = len(arguments[0])
+        tables = []
+        with guard.lock:
+            for rows in (slice(start, start + _BATCH) for start in range(0, count, _BATCH)):
+                typed = (x[rows].astype(t) for x, t in zip(arguments, self._dtypes, strict=True))
+                values = [x.reshape(len(x), -1) for x in self._function(*typed, data=data)]
+                most = _MOST_PREDICTIONS // len(values)
+                tables.append(np.hstack([x[:, evenly_spaced(x.shape[1], most)] for x in values]))
+        return np.vstack(tables)
+
+
+def _evenly_spaced_rows(variable: Any, most: int) -> Any:
+    if not variable.ndim:
+        return variable
+    length = variable.type.shape[0]
+    return variable[
+        :: pt.maximum(variable.shape[0] // most, 1) if length is None else max(length // most, 1)
+    ]
+
+
+def _suits_numpy(output: Any) -> bool:
+    """Whether the graph is free of randomness, loops, and code that may be costly."""
+    if any(isinstance(leaf.type, RandomType) for leaf in graph_inputs([output])):
+        return False
+    return all(map(_is_quick, _operations(ancestors([output]))))
+
+
+def _operations(variables: Iterable[Any]) -> Iterator[Any]:
+    return (getattr(x.owner.op, "core_op", x.owner.op) for x in variables if x.owner)
+
+
+def _is_quick(op: Any) -> bool:
+    if (scalar := getattr(op, "scalar_op", None)) is not None:
+        return hasattr(scalar, "nfunc_spec") or isinstance(scalar, Cast | Identity | Second)
+    return type(op).__module__.startswith(
+        ("pytensor.tensor", "pytensor.raise_op")
+    ) and not isinstance(op, HasInnerGraph)
