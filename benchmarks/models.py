@@ -56,6 +56,13 @@ def kidscore(data):
     return model
 
 
+def flat_regression(design, y):
+    with pm.Model() as model:
+        beta = pm.Flat("beta", shape=design.shape[1])
+        pm.Normal("y", design @ beta, pm.HalfFlat("sigma"), observed=y)
+    return model
+
+
 def autoregression(data):
     order, series = data["K"], np.array(data["y"])
     lags = np.column_stack([series[order - k : -k] for k in range(1, order + 1)])

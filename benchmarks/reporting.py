@@ -7,6 +7,7 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -20,6 +21,10 @@ def quiet():
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def geometric_mean(values):
+    return np.exp(np.log(values).mean(axis=0))
 
 
 def machine(*packages):

@@ -1,14 +1,19 @@
 """What the experiments share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-import pymc_stein
 from benchmarks.reporting import DOCS
+from pymc_stein.core.runtime import untracked
+from pymc_stein.core.selection import select
+from pymc_stein.core.settings import Settings
+from pymc_stein.joining.evaluated import TraceWithModel
+from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
+from pymc_stein.traces.trace import Trace
 
 METHODS = ["stein", "regularized", "anchored"]
 COLORS = {"stein": "C3", "regularized": "C1", "anchored": "C0", "naive": "0.5"}
@@ -38,18 +43,29 @@ def as_posterior(points, name="x"):
     )
 
 
-def thin(points, model: pm.Model, size, method, **options):
+_last = {}
+
+
+def evaluated(points, model):
+    """Evaluate the model as `stein_thin` does, but once for all the calls on the same draws."""
+    if _last.get("points") is not points or _last["model"] is not model:
+        trace = Trace(as_posterior(points, model.free_RVs[0].name))
+        joined = TraceWithModel.read(trace, model, None, None)
+        sample, _ = joined.sample("auto", None, untracked)
+        _last.update(points=points, model=model, evaluated=(sample, joined.density))
+    return _last["evaluated"]
+
+
+def thin(points, model: pm.Model, size, method, entropy_weight=None):
     """Return the kept points: the paper's methods as published, ours with its defaults."""
     if method == "naive":
         flat = points.reshape(-1, points.shape[-1])
         return flat[(2 * np.arange(size) + 1) * len(flat) // (2 * size)]
-    if method != "anchored":
-        options |= {"standardize": False, "unique": False}
-    name = model.free_RVs[0].name
-    thinned = pymc_stein.stein_thin(
-        as_posterior(points, name), model, draws=size, method=method, progressbar=False, **options
-    )
-    return thinned.posterior[name].values[0]
+    (sample, density), ours = evaluated(points, model), method == "anchored"
+    if ours:
+        sample = replace(sample, hessian_diag=BoundedHessianDiagonals(density, sample))
+    settings = Settings(size, method, "median", 0.5, ours, ours, entropy_weight, debias=True)
+    return sample.points[select(sample, settings, untracked).rows]
 
 
 def mean_and_sd(values, digits=2):

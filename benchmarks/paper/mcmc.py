@@ -128,13 +128,11 @@ def entropy_weights(effort, figures):
         ]
         rows.append([step])
         for label, (method, weight) in variants.items():
-            errors = [
-                [
-                    error("Gaussian", points, m, method, entropy_weight=weight(m))
-                    for points in chains
-                ]
-                for m in SIZES
+            by_chain = [
+                [error("Gaussian", points, m, method, entropy_weight=weight(m)) for m in SIZES]
+                for points in chains
             ]
+            errors = np.transpose(by_chain)
             ax.semilogy(SIZES, np.mean(errors, axis=1), marker=".", label=label)
             rows[-1].append(mean_and_sd(errors[SIZES.index(300)], 3))
         ax.set(title=f"step {step}", xlabel="m")

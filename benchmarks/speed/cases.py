@@ -70,7 +70,7 @@ def selection(name, count, dimension):
         peers.jax_in_float64().monitoring.register_event_duration_secs_listener(listen)
     _, startup = timed(selector(name, 1200, 3))
     call, runs = selector(name, count, dimension), []
-    while not runs or (len(runs) < 9 and sum(run[1] for run in runs) < 6):
+    while not runs or (len(runs) < 9 and sum(run[1] for run in runs) < 3):
         compiling.clear()
         rows, seconds, peak = with_peak(call)
         runs.append((seconds - sum(compiling), seconds, sum(compiling), peak))
@@ -84,54 +84,120 @@ def selection(name, count, dimension):
     }
 
 
-def limits(footprint):
-    """Return one core's read bandwidth over `footprint` bytes, and its float32 FMA rate."""
-    import numba
-
-    from pymc_stein.core.simd import WIDTH, load, lowest, splat
-
-    @numba.njit
-    def read(values, passes):
-        a = b = splat(0)
-        for _ in range(passes):
-            for block in range(0, len(values) // WIDTH - 1, 2):
-                a, b = a + load(values, block), b + load(values, block + 1)
-        return lowest(a + b)
-
-    @numba.njit
-    def multiply_add(x, steps):
-        a, b, c, d, e = splat(1), splat(2), splat(3), splat(4), splat(5)
-        for _ in range(steps):
-            a, b, c, d, e = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x
-        return lowest(a + b + c + d + e)
-
-    values, passes, steps = np.ones(footprint // 4, np.float32), 2 * 10**9 // footprint, 10**7
-    reading = min(timed(lambda: read(values, passes))[1] for _ in range(4))
-    arithmetic = min(timed(lambda: multiply_add(0.5, steps))[1] for _ in range(4))
-    return {"bytes": footprint * passes / reading, "flops": 10 * WIDTH * steps / arithmetic}
-
-
-def whole_call(name, posteriordb):
-    """Sample and then thin, as the first things a new process does."""
-    import pymc as pm
-
-    import pymc_stein
+def built(name, posteriordb):
     from benchmarks import models
+    from benchmarks.speed import models as costly
 
-    if name == "logistic":
-        features, labels = models.read_uci("Breast Wisconsin")
-        model = models.logistic(models.standardized(features), labels)
-    elif name == "stochastic volatility":
-        model = models.stochastic_volatility()
-    else:
+    if name in ("eight schools", "radon"):
         build, data = {"radon": (models.radon, "radon_mn")}.get(
             name, (models.eight_schools, "eight_schools")
         )
-        model = build(models.read_posteriordb(Path(posteriordb), "data", data))
-    options = {"model": model, "progressbar": False}
+        return build(models.read_posteriordb(Path(posteriordb), "data", data))
+    if name.startswith("dense"):
+        return costly.dense_regression(int(name.split()[-1]))
+    return getattr(costly, re.sub("[ -]", "_", name.lower()))()
+
+
+def whole_call(name, posteriordb):
+    """Sample and then thin twice, as the first things a new process does."""
+    import pymc as pm
+
+    import pymc_stein
+
+    options = {"model": built(name, posteriordb), "progressbar": False}
     idata, sampling = timed(lambda: pm.sample(chains=4, cores=2, random_seed=0, **options))
-    first, second = (timed(lambda: pymc_stein.stein_thin(idata, **options))[1] for _ in range(2))
-    return {"sample": sampling, "first": first, "second": second, "version": pm.__version__}
+    first = timed(lambda: pymc_stein.stein_thin(idata, **options))[1]
+
+    from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
+
+    spent, call = [], BoundedHessianDiagonals.__call__
+
+    def clocked(*arguments):
+        result, seconds = timed(lambda: call(*arguments))
+        spent.append(seconds)
+        return result
+
+    BoundedHessianDiagonals.__call__ = clocked
+    second = timed(lambda: pymc_stein.stein_thin(idata, **options))[1]
+    figures = {"sample": sampling, "first": first, "second": second, "hessians": sum(spent)}
+    return figures | {"version": pm.__version__}
+
+
+def normal_trace(dimension):
+    import pymc as pm
+    import xarray as xr
+
+    with pm.Model() as model:
+        pm.Normal("x", shape=dimension)
+    x = np.random.default_rng(0).normal(size=(4, 1000, dimension))
+    return xr.Dataset({"x": (("chain", "draw", "i"), x)}), model
+
+
+def first_use():
+    """Time a first call less a second: with numba's cache empty, the package's own compiling."""
+    from pymc_stein import ksd_array, thin_array
+
+    x = np.random.default_rng(0).normal(size=(4000, 10))
+
+    def call():
+        thin_array(x, -x, 100, hessian_diag=-np.ones_like(x), progressbar=False)
+        ksd_array(x[:100], -x[:100], progressbar=False)
+
+    return {"seconds": timed(call)[1] - timed(call)[1]}
+
+
+def wide(dimension):
+    """Thin 4,000 draws of a normal to 100, with the model compiled beforehand."""
+    import pymc_stein
+
+    trace, model = normal_trace(dimension)
+    options = {"model": model, "progressbar": False}
+    pymc_stein.stein_thin(trace.isel(draw=slice(5)), draws=1, **options)
+    _, seconds, peak = with_peak(lambda: pymc_stein.stein_thin(trace, draws=100, **options))
+    return {"seconds": seconds, "peak": peak}
+
+
+def exact_hessians():
+    """Time the published method's second call on a dense regression."""
+    import xarray as xr
+
+    import pymc_stein
+    from benchmarks.speed.models import dense_regression
+
+    beta = np.random.default_rng(0).normal(size=(4, 250, 200))
+    trace, model = xr.Dataset({"beta": (("chain", "draw", "i"), beta)}), dense_regression(200)
+    options = {"method": "regularized", "hessian": "exact", "progressbar": False}
+    pymc_stein.stein_thin(trace, model, draws=1, **options)
+    return {"seconds": timed(lambda: pymc_stein.stein_thin(trace, model, draws=100, **options))[1]}
+
+
+def executors():
+    """Time a call on a costly gradient, alone and on two workers that have already compiled it."""
+    from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+    from multiprocessing import get_context
+
+    import xarray as xr
+
+    import pymc_stein
+    from benchmarks.speed.models import costly_gradient
+
+    beta = np.random.default_rng(0).normal(0, 0.004, (4, 600, 3))
+    trace, model = xr.Dataset({"beta": (("chain", "draw", "i"), beta)}), costly_gradient()
+
+    def seconds(executor, draws=slice(None)):
+        options = {"draws": 20, "executor": executor, "progressbar": False}
+        return timed(lambda: pymc_stein.stein_thin(trace.isel(draw=draws), model, **options))[1]
+
+    with (
+        ProcessPoolExecutor(2, get_context("spawn")) as processes,
+        ThreadPoolExecutor(2) as threads,
+    ):
+        seconds(processes), seconds(threads, slice(10))
+        return {
+            "alone": seconds(None),
+            "processes": seconds(processes),
+            "threads": seconds(threads),
+        }
 
 
 def importing():

@@ -4,9 +4,10 @@ Draws are arrays in unconstrained space, with columns in the order of the model'
 variables. Every transform here is a log, so the yardstick does not lean on the package.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -24,6 +25,17 @@ class Target:
     model: pm.Model
     draw: Callable  # seed -> (input draws, reference draws)
     clean: bool = True
+
+
+def stored(folder, name, compute):
+    """Keep sampled draws in `folder`, if there is one, for the next run."""
+    if folder is None:
+        return compute()
+    path = folder / f"{name}.npy"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        np.save(path, compute())
+    return np.load(path)
 
 
 def to_points(model, posterior):
@@ -59,7 +71,7 @@ def exact(name, model, sample, biased_sample=None):
 
 def from_ten_chains(name, model, get_chains):
     """Each seed takes four chains as the input and the other six as the reference."""
-    get_chains = cache(get_chains)
+    get_chains = functools.cache(get_chains)
 
     def draw(seed):
         chains = np.roll(get_chains(), -2 * seed - seed // 5, axis=0)
@@ -86,7 +98,7 @@ def nuts_chains(model):
     return to_points(model, idata.posterior)
 
 
-def real_targets(folder):
+def real_targets(folder, cache):
     for name, build, data, posterior in [
         ("kilpisjarvi", models.kilpisjarvi, "kilpisjarvi_mod", "kilpisjarvi"),
         ("kidscore", models.kidscore, "kidiq", "kidscore_momhsiq"),
@@ -98,10 +110,12 @@ def real_targets(folder):
         chains = stan_chains(folder, f"{data}-{posterior}", model)
         yield from_ten_chains(name, model, chains.copy)
     features, labels = models.read_uci("Breast Wisconsin")
-    logistic = models.logistic(models.standardized(features), labels)
-    yield from_ten_chains("breast cancer", logistic, lambda: nuts_chains(logistic))
-    radon = models.radon(models.read_posteriordb(folder, "data", "radon_mn"))
-    yield from_ten_chains("radon", radon, lambda: nuts_chains(radon))
+    for name, model in [
+        ("breast cancer", models.logistic(models.standardized(features), labels)),
+        ("radon", models.radon(models.read_posteriordb(folder, "data", "radon_mn"))),
+    ]:
+        chains = partial(stored, cache, name, partial(nuts_chains, model))
+        yield from_ten_chains(name, model, chains)
 
 
 def gaussian(name, dimension, biased_sample=None):
@@ -165,14 +179,17 @@ def sample_advi(model, seed):
     return to_points(model, fit.sample(SIZE, random_seed=seed).posterior)
 
 
-def resampled(target, sampler_name, sampler):
+def resampled(target, sampler_name, sampler, cache):
+    name = f"{sampler_name}, {target.name}"
+
     def draw(seed):
-        return sampler(target.model, seed), target.draw(seed)[1]
+        points = stored(cache, f"{name} {seed}", partial(sampler, target.model, seed))
+        return points.reshape(CHAINS, DRAWS, -1), target.draw(seed)[1]
 
-    return Target(f"{sampler_name}, {target.name}", target.model, draw, clean=False)
+    return Target(name, target.model, draw, clean=False)
 
 
-def biased_targets(clean):
+def biased_targets(clean, cache):
     yield gaussian("shifted and wide", 10, lambda rng, size: rng.normal(0.3, 1.3, (size, 10)))
     for start in (5, 10):
         yield gaussian(f"burn-in from {start} sd", 10, partial(sample_with_burn_in, start))
@@ -185,10 +202,10 @@ def biased_targets(clean):
     yield gaussian("unadjusted Langevin", 10, sample_unadjusted_langevin)
     for target in clean:
         if target.name in ("eight schools", "arK"):
-            yield resampled(target, "Metropolis", sample_metropolis)
-            yield resampled(target, "ADVI", sample_advi)
+            yield resampled(target, "Metropolis", sample_metropolis, cache)
+            yield resampled(target, "ADVI", sample_advi, cache)
 
 
-def all_targets(posteriordb=None):
-    clean = [*(real_targets(posteriordb) if posteriordb else []), *synthetic_targets()]
-    return [*clean, *biased_targets(clean)]
+def all_targets(posteriordb=None, cache=None):
+    clean = [*(real_targets(posteriordb, cache) if posteriordb else []), *synthetic_targets()]
+    return [*clean, *biased_targets(clean, cache)]

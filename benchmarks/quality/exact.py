@@ -1,0 +1,157 @@
+"""Measurements on posteriors that can be sampled exactly: means, walls, a focus, and goals."""
+
+import time
+
+import numpy as np
+import pymc as pm
+
+from benchmarks import models
+from benchmarks.quality.targets import CHAINS, DRAWS, SIZE, gaussian, to_posterior
+from benchmarks.quality.thinning import thin
+from benchmarks.quality.yardstick import LEVELS, Quantities, contrasts
+from benchmarks.reporting import table
+
+SEEDS, REFERENCE = range(5), 50_000
+
+
+def posterior_of(model, points, **derived):
+    extra = {k: (("chain", "draw", "i"), v.reshape(CHAINS, DRAWS, -1)) for k, v in derived.items()}
+    return to_posterior(model, points.reshape(CHAINS, DRAWS, -1)).assign(extra)
+
+
+def cell(ratios):
+    return " ".join(f"{ratio:.2f}" for ratio in ratios)
+
+
+def ratios(known, values, chosen, size=100):
+    """Return the mean, sd and cdf ratios over runs, given each run's values and rows."""
+    rng = np.random.default_rng(0)
+    ours = sum(known.errors(x[rows]) for x, rows in zip(values, chosen, strict=True))
+    return ours / sum(known.naive_errors(x, size, rng) for x in values)
+
+
+def means():
+    """Linear regressions with flat priors, whose coefficients have a Student t posterior."""
+    rows = []
+    for width in (2, 5, 10, 25, 50, 100):
+        rng, count = np.random.default_rng(width), 100 + 2 * width
+        design = np.column_stack([np.ones(count), rng.normal(2, 1, (count, width - 1))])
+        y = rng.normal(design.sum(axis=1))
+        model, (fit, (residual,), *_) = (
+            models.flat_regression(design, y),
+            np.linalg.lstsq(design, y),
+        )
+        root = np.linalg.cholesky(np.linalg.inv(design.T @ design))
+        kept = whole = 0
+        for _ in range(20):
+            sigma = np.sqrt(residual / rng.chisquare(count - width - 1, (SIZE, 1)))
+            beta = fit + sigma * rng.normal(size=(SIZE, width)) @ root.T
+            chosen = thin(
+                posterior_of(model, np.hstack([beta, np.log(sigma)])), model, draws=100
+            ).rows
+            errors = (beta - fit) / beta.std(axis=0)
+            kept += np.mean(errors[chosen].mean(axis=0) ** 2) / 20
+            whole += np.mean(errors.mean(axis=0) ** 2) / 20
+        rows.append([width, f"{1 / kept:,.0f}", f"{1 / whole:,.0f}", f"**{whole / kept:.1f}**"])
+    return table(["coefficients", "100 kept draws", "all 4,000", "ratio"], rows)
+
+
+def wall():
+    """A trend on calendar years with a wall that cuts its slope's posterior in half."""
+    design = np.column_stack([np.ones(60), np.arange(1960.0, 2020)])
+    with pm.Model() as model:
+        beta = pm.Flat("beta", shape=2)
+        pm.Normal("y", design @ beta, observed=np.zeros(60))
+        pm.Potential("wall", pm.math.switch(beta[1] > 0, 0, -np.inf))
+    root = np.linalg.cholesky(np.linalg.inv(design.T @ design))
+
+    def draw(seed, size):
+        points = np.random.default_rng(seed).normal(size=(size, 2)) @ root.T
+        return points * np.sign(points[:, 1:])
+
+    reference, runs, rows = draw(99, REFERENCE), [draw(seed, SIZE) for seed in SEEDS], []
+    for size in (100, 300):
+        chosen = [thin(posterior_of(model, x), model, draws=size).rows for x in runs]
+        kinds = (lambda x: x @ design.T, contrasts(reference))
+        found = [ratios(Quantities(f(reference)), list(map(f, runs)), chosen, size) for f in kinds]
+        rows.append([size, *map(cell, found)])
+    return table(["draws", "predictions", "contrasts"], rows)
+
+
+def foci(dimension):
+    directions = np.random.default_rng(dimension).normal(size=(dimension, 30)) / np.sqrt(dimension)
+
+    def three(x):
+        a, b = (x @ directions[:, :2]).T
+        return np.column_stack([np.exp(a / 2), x[:, 0] * x[:, 1], np.tanh(b) + x[:, 2] ** 2 / 3])
+
+    return {
+        "1 nonlinear scalar": lambda x: three(x)[:, :1],
+        "3 nonlinear scalars": three,
+        "30 predictions": lambda x: x @ directions,
+    }
+
+
+def normal_runs(dimension):
+    shapes = [(SIZE, dimension)] * len(SEEDS) + [(REFERENCE, dimension)]
+    *runs, reference = (np.random.default_rng(i).normal(size=s) for i, s in enumerate(shapes))
+    return gaussian("", dimension).model, runs, reference
+
+
+def focus():
+    rows = []
+    for dimension in (10, 50, 400):
+        model, runs, reference = normal_runs(dimension)
+        directions = contrasts(reference)
+
+        def rest(x, directions=directions):
+            return np.hstack([x[:, :40], directions(x)])
+
+        others = Quantities(rest(reference)), list(map(rest, runs))
+        plain = [thin(posterior_of(model, x), model, draws=100).rows for x in runs]
+        for name, compute in foci(dimension).items():
+            own = Quantities(compute(reference)), list(map(compute, runs))
+            posteriors = (posterior_of(model, x, named=compute(x)) for x in runs)
+            focused = [thin(draws, model, draws=100, focus="named").rows for draws in posteriors]
+            found = [
+                ratios(*which, chosen) for which in (own, others) for chosen in (focused, plain)
+            ]
+            rows.append([dimension, name, f"**{cell(found[0])}**", *map(cell, found[1:])])
+    header = ["d", "focus", "the focus", "the same, unfocused", "the rest", "the same, unfocused"]
+    return table(header, rows)
+
+
+def goals(goal=1000):
+    rows = []
+    for dimension, name in [
+        (3, None),
+        (10, None),
+        (50, None),
+        (10, "3 nonlinear scalars"),
+        (50, "30 predictions"),
+    ]:
+        model, runs, reference = normal_runs(dimension)
+        compute = contrasts(reference) if name is None else foci(dimension)[name]
+        known, figures = Quantities(compute(reference)), []
+        for x in runs:
+            draws, focus = posterior_of(model, x, named=compute(x)), name and "named"
+            thin(draws, model, draws=10)
+            start = time.perf_counter()
+            sized = thin(draws, model, equivalent_draws=goal, focus=focus)
+            middle, size = time.perf_counter(), len(sized.rows)
+            thin(draws, model, draws=size, focus=focus)
+            slowdown = (middle - start) / (time.perf_counter() - middle)
+            fewer = thin(draws, model, draws=int(size / 1.2), focus=focus).equivalent_draws
+            error = known.errors(compute(x)[sized.rows])[2]
+            figures.append([size, sized.equivalent_draws, fewer, error, slowdown])
+        size, own, fewer, error, slowdown = np.mean(figures, axis=0)
+        measured = np.mean(LEVELS * (1 - LEVELS)) / error
+        counts = (f"{value:,.0f}" for value in (size, own, fewer, measured))
+        rows.append([dimension, name or "none", *counts, f"{slowdown:.1f}"])
+    header = ["d", "focus", "draws kept", "own figure", "with a sixth fewer", "by the reference"]
+    return table([*header, "time, over that with the size given"], rows)
+
+
+def run(section):
+    for measure in (means, wall, focus, goals):
+        section(measure.__name__, measure())

@@ -1,0 +1,34 @@
+"""Call the package on a benchmark's draws."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+import pymc_stein
+from benchmarks.quality.targets import DRAWS
+from pymc_stein.core.runtime import untracked
+from pymc_stein.joining.evaluated import TraceWithModel
+from pymc_stein.traces.trace import Trace
+
+
+class Thinned(NamedTuple):
+    rows: np.ndarray
+    equivalent_draws: float
+    warned: bool
+
+
+def thin(posterior, model, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        thinned = pm.stein_thin(posterior, model, progressbar=False, **options)
+    warned = any(record.category is pymc_stein.SteinWarning for record in caught)
+    rows = thinned.posterior["source_chain"] * DRAWS + thinned.posterior["source_draw"]
+    return Thinned(rows.values, thinned.stein_diagnostics.attrs["equivalent_draws"], warned)
+
+
+def evaluated(posterior, model):
+    """Return the points, log densities and derivatives that array calls and peers need."""
+    joined = TraceWithModel.read(Trace(posterior), model, None, None)
+    return joined.sample("auto", None, untracked)[0]

@@ -1,0 +1,46 @@
+"""The errors of scalar quantities on a subset, against those on evenly spaced subsets."""
+
+import numpy as np
+
+LEVELS = np.arange(1, 40) / 40
+CONTRASTS, OFFSETS = 40, 20
+
+
+def evenly_spaced_subsets(count, size, rng):
+    return ((np.arange(size) + rng.random((OFFSETS, 1))) * count // size).astype(int)
+
+
+def contrasts(reference):
+    """Return a map from draws to random directions in the reference's whitened coordinates."""
+    center, sd = reference.mean(axis=0), reference.std(axis=0)
+    root = np.linalg.cholesky(np.atleast_2d(np.corrcoef(reference.T)))
+    directions = np.random.default_rng(0).normal(size=(len(sd), CONTRASTS))
+    return lambda points: (points - center) / sd @ np.linalg.solve(root.T, directions)
+
+
+class Quantities:
+    """Scalar quantities, one a column, as known from reference draws."""
+
+    def __init__(self, reference):
+        self.mean, self.sd = reference.mean(axis=0), reference.std(axis=0)
+        self.quantiles = np.quantile(reference, LEVELS, axis=0)
+        self.ordered = np.sort(reference.T)
+
+    def errors(self, kept):
+        """Return the mean squared errors of the mean, the sd and the distribution function."""
+        mean = (kept.mean(axis=0) - self.mean) / self.sd
+        sd = kept.std(axis=0) / self.sd - 1
+        cdf = (kept[:, None] <= self.quantiles).mean(axis=0) - LEVELS[:, None]
+        return np.array([np.mean(error**2) for error in (mean, sd, cdf)])
+
+    def naive_errors(self, values, size, rng):
+        subsets = evenly_spaced_subsets(len(values), size, rng)
+        return np.mean([self.errors(values[rows]) for rows in subsets], axis=0)
+
+    def coverage(self, kept):
+        """Return the share of the reference inside each quantity's 90% interval."""
+        ends = np.quantile(kept, [0.05, 0.95], axis=0).T
+        counts = [
+            np.diff(np.searchsorted(*pair))[0] for pair in zip(self.ordered, ends, strict=True)
+        ]
+        return np.array(counts) / self.ordered.shape[1]
