@@ -2,6 +2,7 @@
 # the same headers. Precompile those and skip optimising: `quick_c PYTHON FOLDER`.
 quick_c() {
   local header=$2/headers.h flags="-march=native -fno-math-errno" includes
+  mkdir -p "$2"
   printf '#include <%s>\n' Python.h iostream math.h vector algorithm \
     numpy/arrayobject.h numpy/arrayscalars.h numpy/npy_math.h >"$header"
   includes=$("$1" -c "import numpy, sysconfig

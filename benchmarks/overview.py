@@ -1,35 +1,57 @@
-"""Draw the README's picture."""
+"""Draw the pictures of the README and of docs/diagnostics.md."""
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 
-from benchmarks.models import two_modes
-from benchmarks.paper.common import thin
+import pymc_stein
 from benchmarks.reporting import DOCS, quiet
 
+SIZE = 100
 
-def main():
-    quiet()
-    mixture = two_modes(3, 0.2)
-    model, rng = mixture.model(), np.random.default_rng(0)
-    chains = mixture.sample(rng, 4000, np.repeat([0, 1], 2000)).reshape(4, 1000, 2)
-    chains[:, :60, 1] += np.linspace(6, 0, 60)
-    titles = {
-        "naive": "Every 40th draw",
-        "stein": "Plain Stein thinning",
-        "anchored": "pm.stein_thin",
+
+def intervals():
+    year = np.arange(1960, 2020)
+    temperature = np.random.default_rng(0).normal(0.02 * (year - 1990))
+    with pm.Model():
+        line = pm.Deterministic("line", pm.Normal("a", 0, 100) + pm.Normal("b") * year)
+        pm.Normal("temperature", line, pm.HalfNormal("sigma"), observed=temperature)
+        idata = pm.sample(chains=4, random_seed=1, progressbar=False)
+        thinned = pymc_stein.stein_thin(idata, draws=SIZE, progressbar=False)
+    full = idata.posterior["line"].values.reshape(-1, len(year))
+    stride = len(full) // SIZE
+    panels = {
+        f"All {len(full):,} draws": [full],
+        f"Every {stride}th draw, from ten starts": [full[start::stride] for start in range(10)],
+        f"pm.stein_thin, {SIZE} draws": [thinned.posterior["line"].values[0]],
     }
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
-    for ax, (method, title) in zip(axes, titles.items(), strict=True):
-        kept = thin(chains, model, 100, method)
-        ax.scatter(*chains.reshape(-1, 2).T, s=3, color="0.8", linewidths=0)
-        ax.scatter(*kept.T, s=14, color="C0", linewidths=0)
-        ax.set(
-            title=title, xlabel=f"{np.mean(kept[:, 0] < 0):.0%} on the left", xticks=[], yticks=[]
-        )
-    figure.suptitle("100 of 4,000 draws, from stuck chains with burn-in. The left mode holds 20%.")
+    levels, center = [0.05, 0.5, 0.95], full.mean(axis=0)
+    truth = np.quantile(full, levels, axis=0) - center
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), sharey=True, layout="constrained")
+    for ax, color, (title, subsets) in zip(axes, ["0.3", "C1", "C0"], panels.items(), strict=True):
+        ax.fill_between(year, truth[0], truth[-1], color="0.88", lw=0)
+        bands = np.quantile(subsets, levels, axis=1).swapaxes(0, 1) - center
+        ax.plot(year, np.vstack(bands).T, color=color, lw=1.6 if len(subsets) == 1 else 0.7)
+        error = np.sqrt(np.mean(((bands - truth) / full.std(axis=0)) ** 2))
+        ax.set(title=title, xlabel=f"off by {error:.2f} sd" if error else "year")
+    axes[0].set_ylabel("prediction, less its mean")
+    figure.suptitle("A fitted trend's median and 90% interval")
     figure.savefig(DOCS / "images" / "overview.png", dpi=100)
 
 
+def errors():
+    rng, county = np.random.default_rng(0), np.arange(870) % 87
+    with pm.Model():
+        level = pm.Normal("mu") + pm.HalfNormal("tau") * pm.Normal("z", shape=87)
+        y = rng.normal(rng.normal(1, 0.4, 87)[county])
+        pm.Normal("y", level[county], pm.HalfNormal("sigma"), observed=y)
+        idata = pm.sample(chains=4, random_seed=1, progressbar=False)
+        thinned = pymc_stein.stein_thin(idata, draws=SIZE, focus="tau", progressbar=False)
+    pymc_stein.plot_error(thinned, idata).figure.savefig(DOCS / "images" / "errors.png", dpi=100)
+    return thinned, idata
+
+
 if __name__ == "__main__":
-    main()
+    quiet()
+    intervals()
+    errors()

@@ -51,7 +51,8 @@ class SummaryTable(pd.DataFrame):
 def _cells(row: pd.Series) -> list[str]:
     """Give the sd three digits, and the rest as many decimals, while there is room."""
     sd = row["sd_before"]
-    decimals = max(2 - int(np.floor(np.log10(sd))), 0) if 0 < sd < np.inf and row["shift"] else 2
+    has_scale = 0 < sd < np.inf and row["shift"] != 0  # a constant's sd is rounding error
+    decimals = max(2 - int(np.floor(np.log10(sd))), 0) if has_scale else _LONGEST_NUMBER
     return [*(_number(value, decimals) for value in row.iloc[:-1]), f"{row['shift']:+.2f}"]
 
 
