@@ -6,6 +6,7 @@ by one: parameters, scores, predictions, the height of the density, and the user
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from pymc_stein.core.whitening import Whitening
 MOST_COLUMNS = 512
 """Of a table. A few hundred draws can do little for each of more quantities than this."""
 _FARTHEST = 1e4  # in sd; keeps the fourth powers of discarded draws well within float32
+_KEPT_BYTES = 2**26  # a larger whitened copy is dropped, and its rows are made again when needed
 _LARGEST_PREDICTION = 1e150  # its square is finite
 _VARIABLES_ALIKE = 1 / 3  # this part of the importance lets a scalar count beside a long vector
 
@@ -47,12 +49,20 @@ class Quantities:
         return factors, means
 
 
+class Cloud(NamedTuple):
+    """Where each whitened draw lies among all of them."""
+
+    squared_radii: Array
+    mean_distances: Array
+
+
 class Features:
     """The views, each computed when first needed."""
 
     def __init__(self, sample: Sample, weights: Array, standardize: bool, track: Track) -> None:
         self.sample, self.weights = sample, weights
         self._standardize, self._track = standardize, track
+        self._all_whitened: Array | None = None
 
     @cached_property
     def whitening(self) -> Whitening:
@@ -60,19 +70,24 @@ class Features:
             return Whitening.isotropic(self.sample.continuous, self.weights)
         return Whitening.affordable(self.sample.continuous, self.sample.scores, self.weights)
 
-    @cached_property
-    def whitened(self) -> Array:
-        """The continuous coordinates, whitened, in float32."""
+    def whitened(self, rows: Array) -> Array:
+        """Return the continuous coordinates of some draws, whitened, in float32."""
+        if self._all_whitened is not None:
+            return self._all_whitened[rows]
         points = self.sample.continuous
-        whitened = np.empty(points.shape, np.float32)
-        for rows in chunks(len(points), points.shape[1], multiple=32):
-            np.clip(self.whitening.points(points[rows]), -_FARTHEST, _FARTHEST, whitened[rows])
+        whitened = np.empty((len(rows), points.shape[1]), np.float32)
+        for part in chunks(len(rows), points.shape[1], multiple=32):
+            exact = self.whitening.points(points[rows[part]])
+            np.clip(exact, -_FARTHEST, _FARTHEST, whitened[part])
         return whitened
 
     @cached_property
-    def whitened_distances(self) -> Array:
-        """Each whitened draw's mean distance to the sample."""
-        return mean_distances(self.whitened, self.weights, self._track)
+    def cloud(self) -> Cloud:
+        whitened = self.whitened(np.arange(len(self.sample)))
+        if whitened.nbytes <= _KEPT_BYTES:
+            self._all_whitened = whitened
+        radii = np.einsum("ij,ij->i", whitened, whitened, dtype=float)
+        return Cloud(radii, mean_distances(whitened, self.weights, self._track))
 
     @cached_property
     def parameters(self) -> Quantities:
@@ -114,7 +129,7 @@ class Features:
     @cached_property
     def heights(self) -> Quantities:
         """The squared whitened radius and the log density, which show a subset that shrinks."""
-        values = [np.einsum("ij,ij->i", self.whitened, self.whitened, dtype=float)]
+        values = [self.cloud.squared_radii]
         if self.sample.logp is not None:
             values.append(self.sample.logp)
         importance = np.full(len(values), 1 / len(values))

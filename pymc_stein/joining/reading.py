@@ -77,7 +77,7 @@ class Reader:
                 return bambi.offsets(*map(load, self._offsets[name]))
             dims = group.other_dims(group.dataset.variables[name])
             wanted = self.model.named_vars_to_dims.get(name, ())
-            return align(located.gather(name), dims, group.dataset, wanted, reading.coords)
+            return align(located.borrow(name), dims, group.dataset, wanted, reading.coords)
 
         draws = {}
         for member, shape in zip(variables.members, shapes, strict=True):

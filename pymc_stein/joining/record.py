@@ -80,7 +80,8 @@ def log_selection(
     if equivalent.focus is not None:
         line += f" for the focus and {equivalent.overall:.0f} overall"
     if faults:
-        line += f". The input had {' and '.join(faults)}, which thinning hides but does not mend"
+        listed = " and ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
+        line += f". The input had {listed}, which thinning hides but does not mend"
     level = logging.WARNING if faults else logging.INFO
     log.log(level, "%s. R-hat and ESS mean nothing on the thinned draws.", line)
     # Evenly spaced draws of a slow chain are not independent, which the goal may have assumed.

@@ -58,6 +58,15 @@ class DrawGroup:
         """Return a variable's dimensions within one draw."""
         return tuple(dim for dim in variable.dims if dim not in self.sample_dims)
 
+    def view(self, name: Hashable, positions: NDArray) -> NDArray | None:
+        """Return what `gather` would, without a copy; None unless that is all draws in order."""
+        variable, count = self.dataset.variables[name], len(self.labels)
+        if variable.dims[: len(self.sample_dims)] != self.sample_dims:
+            return None
+        if not np.array_equal(positions, np.arange(count)):
+            return None
+        return variable.values.reshape(count, *variable.shape[len(self.sample_dims) :])
+
     def gather(self, name: Hashable, positions: NDArray, most: int | None = None) -> NDArray:
         """Load the draws at `positions` of one variable, stacked along the first axis.
 

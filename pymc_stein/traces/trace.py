@@ -117,6 +117,11 @@ class Located:
         """Whether every row has the variable."""
         return all(name in holder.dataset.variables for holder, _, _ in self.parts)
 
+    def borrow(self, name: Hashable) -> NDArray:
+        """Like `gather`, but the array may be the user's own, and must not be written to."""
+        view = self.group.view(name, self.parts[0][2]) if len(self.parts) == 1 else None
+        return self.gather(name) if view is None else view
+
     def gather(self, name: Hashable, most: int | None = None) -> NDArray:
         """Load a variable at these rows, laid out as in the main group; see `DrawGroup`."""
         if len(self.parts) == 1:

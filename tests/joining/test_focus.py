@@ -140,3 +140,10 @@ def test_a_scalar_counts_beside_a_long_vector(rng):
         ours += scalar_errors(flat(pm.stein_thin(posterior, model, draws=100), "tau"), reference)
         naive += naive_errors(flat(posterior, "tau"), 100, reference)
     assert (ours / naive)[2] <= 0.3
+
+
+def test_a_constant_score_does_not_lower_the_figure(rng):
+    with pm.Model() as model:
+        pm.Exponential("x", 1, default_transform=None)
+    thinned = pm.stein_thin(dataset(x=rng.exponential(size=2000)), model, draws=50, debias=False)
+    assert attrs(thinned)["equivalent_draws"] > 300

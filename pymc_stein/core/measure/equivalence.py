@@ -46,7 +46,7 @@ def equivalent_draws(features: Features, rows: Array, most: float = inf) -> Equi
         subsets = max(_BASELINE_ERRORS // max(width, 1), _LEAST_SUBSETS)
         offsets = (np.arange(subsets)[:, None] + 0.5) / subsets
         baseline = np.mean([*map(error, evenly_weighted(weights, len(rows), offsets))])
-        ratio = max(error(rows), 0) / baseline if baseline > 0 else 1.0
+        ratio = max(error(rows), 0) / baseline if baseline > 0 else 0.0  # constants
         return float(min(1 / (1 / count + ratio * max(1 / len(rows) - 1 / count, 0)), most))
 
     def marginal_figure(table: Quantities) -> float:
@@ -80,8 +80,8 @@ def equivalent_draws_of_points(points: Array, subset: Array) -> float:
 
 
 def _joint_error(features: Features, rows: Array) -> float:
-    to_sample = features.whitened_distances
-    within = mean_distances(features.whitened[rows], uniform(len(rows))).mean()
+    to_sample = features.cloud.mean_distances
+    within = mean_distances(features.whitened(rows), uniform(len(rows))).mean()
     return float(2 * to_sample[rows].mean() - features.weights @ to_sample - within)
 
 

@@ -38,17 +38,15 @@ class JointTerm:
     def __init__(
         self, features: Features, rows: Array, shares: JointShares, kernel: SteinKernel
     ) -> None:
-        points, weights = features.whitened, features.weights
-        norms = np.einsum("ij,ij->i", points, points, dtype=float)
+        (norms, distances), weights = features.cloud, features.weights
         self._packed = _pack(features, rows, with_scores=shares.stein > 0)
         self._norms = np.zeros(padded_size(len(rows)), np.float32)
         self._norms[: len(rows)] = norms[rows]
-        self._draw = np.empty((2, points.shape[1]), np.float32)
+        self._draw = np.empty((2, features.sample.dimension), np.float32)
 
-        distances = features.whitened_distances
         energy = divided(shares.energy, weights @ distances)
         means = divided(shares.means, weights @ norms)
-        spreads = np.zeros(len(points))  # the mean of (x . y)^2 over y
+        spreads = np.zeros(len(norms))  # the mean of (x . y)^2 over y
         covariance = 0.0
         if features.whitening.basis is None:  # otherwise there are far too many entries to match
             spreads = norms  # as the covariance is the identity
@@ -73,10 +71,10 @@ class JointTerm:
 
 
 def _pack(features: Features, rows: Array, with_scores: bool) -> Packed:
-    width, scores = features.whitened.shape[1], features.sample.scores
+    width, scores = features.sample.dimension, features.sample.scores
     packed, frame = Packed(len(rows), width), np.repeat([[0.0], [1.0], [1.0]], width, axis=1)
     for part in chunks(len(rows), width, multiple=WIDTH):
-        points = features.whitened[rows[part]].astype(float)
+        points = features.whitened(rows[part]).astype(float)
         slopes = np.zeros_like(points)
         if with_scores and scores is not None:
             whitened = features.whitening.scores(scores[rows[part]])

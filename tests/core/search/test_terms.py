@@ -114,3 +114,10 @@ def test_the_result_does_not_depend_on_threads(rng, monkeypatch):
     monkeypatch.setattr("pymc_stein.core.search.anchored.BYTES_A_THREAD", 1)
     monkeypatch.setattr("pymc_stein.core.search.anchored.MOST_THREADS", 2)
     np.testing.assert_array_equal(thin_array(x, -x, 80), alone)
+
+
+def test_a_whitened_copy_too_large_to_keep_changes_nothing(rng, monkeypatch):
+    x = rng.normal(size=(1000, 6))
+    expected = thin_array(x, -x, 80)
+    monkeypatch.setattr("pymc_stein.core.features._KEPT_BYTES", 0)
+    np.testing.assert_array_equal(thin_array(x, -x, 80), expected)
