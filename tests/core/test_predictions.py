@@ -85,12 +85,14 @@ def test_contrasts_beat_evenly_spaced_draws(rng, dimension, gradient):
 
 def test_narrow_directions_are_found_with_more_parameters_than_draws(rng):
     directions = np.linalg.qr(rng.normal(size=(700, 5)))[0]
-    z = rng.normal(size=(600, 700))
-    within = z @ directions @ directions.T
-    x, scores = z - 0.99 * within, -(z + 99 * within)
-    kept = z[thin_array(x, scores, 50)] @ directions
-    exact = rng.normal(size=(20_000, 5))
-    assert (scalar_errors(kept, exact) < 0.6 * naive_errors(z @ directions, 50, exact)).all()
+    exact, ours, naive = rng.normal(size=(20_000, 5)), 0, 0
+    for _ in range(6):  # five quantities in one run say little
+        z = rng.normal(size=(600, 700))
+        within = z @ directions @ directions.T
+        x, scores = z - 0.99 * within, -(z + 99 * within)
+        ours += scalar_errors(z[thin_array(x, scores, 50)] @ directions, exact)
+        naive += naive_errors(z @ directions, 50, exact)
+    assert (ours / naive).max() < 0.6
 
 
 def test_means_of_a_hundred_draws_beat_the_whole_run(rng):

@@ -25,6 +25,7 @@ _PARAMETERS = QuantityShares(marginals=0.45, variances=0.18)
 _SCORES = QuantityShares(marginals=0.45, variances=0.2)
 _PREDICTIONS = QuantityShares(marginals=0.6, means=0.05, variances=0.25)
 _SCORES_BESIDE_PREDICTIONS = QuantityShares(marginals=0.15, variances=0.08)  # both see ridges
+_FOR_THE_COVARIANCE = 0.4  # where that cannot be matched, scores hold the narrow directions' spread
 _HEIGHTS = QuantityShares(marginals=0.06, means=0.08)
 _FOCUS = QuantityShares(marginals=0.6, variances=0.15)
 # A second energy kernel, along the parameters' own axes, keeps pair plots right. Its share is
@@ -132,6 +133,8 @@ def _quantity_term(features: Features, rows: Array, track: Track) -> QuantityTer
         tables.append((features.predictions, _PREDICTIONS))
     if features.scores is not None:
         shares = _SCORES if features.predictions is None else _SCORES_BESIDE_PREDICTIONS
+        if features.whitening.basis is not None:
+            shares = shares._replace(variances=shares.variances + _FOR_THE_COVARIANCE)
         tables.append((features.scores, shares))
     if features.focus is not None:
         tables.append((features.focus, _FOCUS))
