@@ -7,11 +7,15 @@ import pytest
 from tests.helpers import code_blocks, seeded
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
-def test_code_blocks(page, tmp_path, monkeypatch):
+# With a diagonal mass matrix, the README's ridge takes PyMC 5 minutes to sample.
+DENSE = {"nuts_sampler": "pymc", "init": "adapt_full", "chains": 2, "tune": 400}
+
+
+@pytest.mark.parametrize(("page", "sampler"), [("README.md", DENSE), ("docs/guide.md", {})])
+def test_code_blocks(page, sampler, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    with seeded(pm, "sample", cores=1):
+    with seeded(pm, "sample", cores=1, **sampler):
         for block in code_blocks(page):
             exec(block, names)
     kept, full = (names[name].posterior["line"] for name in ("thinned", "idata"))

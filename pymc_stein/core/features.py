@@ -21,7 +21,7 @@ MOST_COLUMNS = 512
 """Of a table. A few hundred draws can do little for each of more quantities than this."""
 _FARTHEST = 1e4  # in sd; keeps the fourth powers of discarded draws well within float32
 _KEPT_BYTES = 2**26  # a larger whitened copy is dropped, and its rows are made again when needed
-_LARGEST_PREDICTION = 1e150  # its square is finite
+_LARGEST_PREDICTION = np.float64(1e150)  # its square is finite
 _VARIABLES_ALIKE = 1 / 3  # this part of the importance lets a scalar count beside a long vector
 
 

@@ -63,11 +63,12 @@ class Predictions:
         outputs = [rewrite_graph(x, include=("canonicalize", "stabilize")) for x in outputs]
         outputs = [x for x in outputs if _suits_numpy(x)]
         batches = [pt.matrix(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs]
-        batched = (
-            vectorize_graph(outputs, dict(zip(inputs, batches, strict=True))) if outputs else []
-        )
+        replacements = dict(zip(inputs, batches, strict=True))
+        pairs = zip(outputs, vectorize_graph(outputs, replacements) if outputs else [], strict=True)
+        # A constant that was only broadcast against a free variable gains no batch axis.
+        batched = [many for one, many in pairs if many.ndim > one.ndim]
         self._dtypes = [x.dtype for x in inputs]
-        self._function = Interpreted(batches, batched) if outputs else None
+        self._function = Interpreted(batches, batched) if batched else None
 
     def __call__(self, arguments: list[Array], data: Data) -> Array | None:
         """Return a row of predictions for each row of the arguments."""
@@ -88,9 +89,8 @@ def _evenly_spaced_rows(variable: Any, most: int) -> Any:
     if not variable.ndim:
         return variable
     length = variable.type.shape[0]
-    return variable[
-        :: pt.maximum(variable.shape[0] // most, 1) if length is None else max(length // most, 1)
-    ]
+    stride = pt.maximum(variable.shape[0] // most, 1) if length is None else max(length // most, 1)
+    return variable[::stride]
 
 
 def _suits_numpy(output: Any) -> bool:
@@ -107,6 +107,5 @@ def _operations(variables: Iterable[Any]) -> Iterator[Any]:
 def _is_quick(op: Any) -> bool:
     if (scalar := getattr(op, "scalar_op", None)) is not None:
         return hasattr(scalar, "nfunc_spec") or isinstance(scalar, Cast | Identity | Second)
-    return type(op).__module__.startswith(
-        ("pytensor.tensor", "pytensor.raise_op")
-    ) and not isinstance(op, HasInnerGraph)
+    is_standard = type(op).__module__.startswith(("pytensor.tensor", "pytensor.raise_op"))
+    return is_standard and not isinstance(op, HasInnerGraph)

@@ -122,7 +122,7 @@ def test_points_and_derivatives(rng, build, caplog):
     assert sample.find_wall(sample) is None
     predicted = sample.predict(sample.points)
     assert "cannot guide" not in caplog.text
-    assert predicted is None or build is not scan
+    assert predicted is None or (build is not scan and len(predicted) == len(points))
 
     thinned = pm.stein_thin(posterior, model, draws=4, method="regularized")
     assert np.isfinite(thinned.stein_diagnostics["lksd"]).all()
@@ -236,3 +236,11 @@ def test_predictions_of_a_horseshoe_like_product_are_matched(rng):
     outcomes = (z * scale).sum(axis=2) @ design.T
     ours = scalar_errors((kept.z * kept.scale.values).values[0].sum(axis=2) @ design.T, outcomes)
     assert (ours < 0.25 * naive_errors(outcomes[:4000], 100, outcomes)).all()
+
+
+def test_float32_predictions_are_matched(rng):
+    with pytensor.config.change_flags(floatX="float32"):
+        with pm.Model() as model:
+            pm.Normal("y", 2 * pm.Normal("x"), 1e3, observed=np.zeros(2, "f4"))
+        thinned = pm.stein_thin(dataset(x=rng.normal(size=1000).astype("f4")), model)
+    assert float(group(thinned).x.std()) == pytest.approx(1, abs=0.02)
