@@ -30,10 +30,18 @@ MODELS = [
 ROOT = Path(__file__).parents[2]
 
 
+@cache
+def baseline_alone():
+    """Return a folder with the baseline's package, and not its benchmarks."""
+    folder = tempfile.TemporaryDirectory()
+    Path(folder.name, "pymc_stein").symlink_to(options.baseline.resolve() / "pymc_stein")
+    return folder
+
+
 def run(case, *arguments, python=sys.executable, patience=1800, environment=None, baseline=False):
     """Return a case's figures, or a few words on why there are none."""
     command = [python, "-P", "-m", "benchmarks.speed.cases", case, json.dumps(arguments)]
-    paths = [options.baseline] * baseline + [ROOT]
+    paths = [baseline_alone().name] * baseline + [ROOT]
     environment = {"PYTHONPATH": os.pathsep.join(map(str, paths))} | (environment or {})
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         child = psutil.Popen(command, stdout=output, stderr=errors, env=os.environ | environment)
@@ -59,9 +67,10 @@ def run(case, *arguments, python=sys.executable, patience=1800, environment=None
 def selection(name, shape):
     if name == "goodpoints" and shape != SHAPES[0]:
         return "not run"  # it is quadratic in n
-    if name != "coreax":
-        return run("selection", name, *shape, patience=options.patience)
-    return run("selection", name, *shape, python=options.coreax_python, patience=options.patience)
+    if name not in ("stein-thinning", "coreax"):
+        return run("selection", name, *shape)
+    python = options.coreax_python if name == "coreax" else sys.executable
+    return run("selection", name, *shape, python=python, patience=options.patience)
 
 
 def label(shape):
@@ -228,13 +237,13 @@ def hardware():
 
 SECTIONS = [
     hardware,
+    whole_call,
+    against_baseline,
+    executors,
     times,
     ratios,
     memory,
     scaling,
-    whole_call,
-    against_baseline,
-    executors,
     others,
 ]
 
@@ -244,7 +253,7 @@ if __name__ == "__main__":
     parser.add_argument("--coreax-python", help="an interpreter that has coreax")
     parser.add_argument("--pymc5-python", help="one with PyMC 5 and this package")
     parser.add_argument("--baseline", type=Path, help="a folder with an earlier pymc_stein in it")
-    parser.add_argument("--patience", type=int, default=20, help="seconds allowed a measurement")
+    parser.add_argument("--patience", type=int, default=20, help="seconds allowed the slow peers")
     parser.add_argument("--only", nargs="+", choices=[section.__name__ for section in SECTIONS])
     parser.add_argument("--write", action="store_true", help="update docs/speed.md")
     options = parser.parse_args()

@@ -85,9 +85,9 @@ def neural_network(hidden=8):
 
 
 def costly_gradient():
-    """Three parameters and 300,000 observations."""
+    """Three parameters and 150,000 observations."""
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(300_000, 3))
+    x = rng.normal(size=(150_000, 3))
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=x @ pm.Normal("beta", shape=3), observed=rng.random(len(x)) < 0.5)
     return model
