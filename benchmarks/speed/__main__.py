@@ -41,7 +41,7 @@ def baseline_alone():
 def run(case, *arguments, python=sys.executable, patience=1800, environment=None, baseline=False):
     """Return a case's figures, or a few words on why there are none."""
     command = [python, "-P", "-m", "benchmarks.speed.cases", case, json.dumps(arguments)]
-    paths = [baseline_alone().name] * baseline + [ROOT]
+    paths = [baseline_alone().name, ROOT] if baseline else [ROOT]
     environment = {"PYTHONPATH": os.pathsep.join(map(str, paths))} | (environment or {})
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         child = psutil.Popen(command, stdout=output, stderr=errors, env=os.environ | environment)
