@@ -14,7 +14,8 @@ import psutil
 
 from benchmarks.reporting import geometric_mean, machine, publish, table
 
-SHAPES = [(4096, 10), (102_400, 2), (102_400, 10), (20_480, 100), (4096, 1000), (1_000_000, 10)]
+SHAPES = [(4096, 10), (4096, 100), (4096, 1000)]
+SHAPES += [(20_480, 100), (102_400, 2), (102_400, 10), (1_000_000, 10)]
 OURS = ["regularized", "anchored"]
 PEERS = ["kernax", "stein-thinning", "coreax", "goodpoints"]
 MODELS = [
