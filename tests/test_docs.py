@@ -6,8 +6,7 @@ import pytest
 
 from tests.helpers import code_blocks, seeded
 
-
-# With a diagonal mass matrix, the README's ridge takes PyMC 5 minutes to sample.
+# PyMC 5's diagonal mass matrix needs minutes to sample the README's ridge.
 DENSE = {"nuts_sampler": "pymc", "init": "adapt_full", "chains": 2, "tune": 400}
 
 
