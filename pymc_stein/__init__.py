@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pymc_stein.comparison import summary
     from pymc_stein.diagnostics import KSDTestResult, ksd, ksd_by_chain, ksd_test
     from pymc_stein.plots import plot_error, plot_ksd, plot_origin, plot_selection
+    from pymc_stein.predictive import sample_posterior_predictive
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "plot_ksd",
     "plot_origin",
     "plot_selection",
+    "sample_posterior_predictive",
     "stein_thin",
     "summary",
     "thin_array",
@@ -38,7 +40,7 @@ pymc.stein_thin = stein_thin
 def __getattr__(name: str) -> Any:
     """Load the other calls, and with them numba and ArviZ, on first use."""
     if name in __all__:
-        for module in ("arrays", "comparison", "diagnostics", "plots"):
+        for module in ("arrays", "comparison", "diagnostics", "plots", "predictive"):
             if name in (members := vars(import_module(f"{__name__}.{module}"))):
                 return globals().setdefault(name, members[name])
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pymc_stein"
-STEPS = {"core.weigh", "core.search", "core.measure"}
+STEPS = {"core.weigh", "core.search", "core.measure", "core.noise"}
 BELOW_JOINING = {"alerts", "core", "display", "model", "traces", *STEPS}
 MAY_IMPORT = {
     "alerts": set(),
@@ -17,7 +17,8 @@ MAY_IMPORT = {
     "model": {"alerts", "core", "core.weigh", "display"},
     "traces": {"alerts", "core"},
     "joining": {"core.selection", *BELOW_JOINING},
-    "public": {"joining", "core.selection", *BELOW_JOINING},
+    "outcomes": BELOW_JOINING,
+    "public": {"joining", "outcomes", "core.selection", *BELOW_JOINING},
 }
 
 

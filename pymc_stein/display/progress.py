@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from threading import Timer
 from time import monotonic
 from typing import Any
@@ -11,6 +12,7 @@ from numba.core import event
 from pymc.progress_bar import default_progress_theme
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+from rich.theme import Theme
 
 from pymc_stein.core.runtime import untracked
 from pymc_stein.core.types import Track
@@ -21,13 +23,13 @@ _shown = ContextVar("shown", default=False)
 
 
 @contextmanager
-def showing_progress(progressbar: bool) -> Iterator[Track]:
+def showing_progress(progressbar: bool, theme: Theme | None = None) -> Iterator[Track]:
     """Give what the core iterates its stages with, and announce any compiling meanwhile."""
     with ExitStack() as stack:
         stack.callback(_shown.reset, _shown.set(progressbar))
         if progressbar:
             stack.enter_context(event.install_listener("numba:compile", _FirstUse()))
-        yield _track if progressbar else untracked
+        yield partial(_track, theme=theme) if progressbar else untracked
 
 
 @contextmanager
@@ -60,20 +62,20 @@ class _FirstUse(event.Listener):
         pass
 
 
-def _console() -> Console:
-    return Console(theme=default_progress_theme, stderr=True)
+def _console(theme: Theme | None = None) -> Console:
+    return Console(theme=theme or default_progress_theme, stderr=True)
 
 
 def _say(description: str) -> None:
     _console().print(f"{description}...", highlight=False)
 
 
-def _track(steps: range, stage: str) -> Iterator[int]:
+def _track(steps: range, stage: str, theme: Theme | None = None) -> Iterator[int]:
     due, bar = monotonic() + _DELAY, None
     try:
         for done, step in enumerate(steps):
             if monotonic() >= due:
-                bar = bar or _start_bar(stage, len(steps))
+                bar = bar or _start_bar(stage, len(steps), theme)
                 bar.update(bar.task_ids[0], completed=done, refresh=True)
                 due = monotonic() + _REFRESH
             yield step
@@ -84,13 +86,13 @@ def _track(steps: range, stage: str) -> Iterator[int]:
             bar.stop()
 
 
-def _start_bar(stage: str, total: int) -> Progress:
+def _start_bar(stage: str, total: int, theme: Theme | None) -> Progress:
     bar = Progress(
         "{task.description}",
         BarColumn(),
         TaskProgressColumn(),
         TimeRemainingColumn(elapsed_when_finished=True),
-        console=_console(),
+        console=_console(theme),
         auto_refresh=False,  # no thread of ours may be alive at a fork
         redirect_stdout=False,
         redirect_stderr=False,

@@ -8,6 +8,7 @@ may have replaced them, and the reading under which the draws are most probable 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from pymc_stein.joining.consistency import DataChange, changed_data, logp_gap, r
 from pymc_stein.joining.reading import WITHOUT_MODEL, Reader, Reading
 from pymc_stein.model.data import current_data
 from pymc_stein.model.density import OUTSIDE_SUPPORT
-from pymc_stein.model.libraries.bambi import intercept_states
+from pymc_stein.model.libraries.bambi import intercept_states, is_bambi, with_sampled_intercept
 from pymc_stein.traces.alignment import shuffled_positions
+from pymc_stein.traces.containers import Container, write_groups
+from pymc_stein.traces.trace import Trace
 
 _TRIAL_DRAWS = 64  # enough to tell two densities apart, at a small part of the cost of all
 
@@ -136,3 +139,24 @@ def _undecided(change: DataChange, nothing_can_tell: bool) -> str:
         f"{found} the copy in the trace, and neither gives the log density that the sampler "
         f"recorded. Set the original data again with pm.set_data. {WITHOUT_MODEL}"
     )
+
+
+def trace_as_sampled(idata: Container, given_model: Any) -> Container:
+    """Undo what Bambi did to its draws, so that PyMC can read them. Others' are left alone."""
+    if not is_bambi(given_model):
+        return idata
+    trace = Trace(idata)
+    reader, group = Reader(trace, given_model, None), trace.posterior
+    reading = reading_as_sampled(reader, None)
+    draws = reader.draws(reading, trace.labels.get_indexer(group.labels))
+    if reading.intercept_moved:
+        draws = with_sampled_intercept(given_model, draws)
+    sizes = [group.dataset.sizes[dim] for dim in group.sample_dims]
+    variables = {
+        name: (
+            (*group.sample_dims, *(f"{name}_axis_{axis}" for axis in range(1, values.ndim))),
+            values.reshape(*sizes, *values.shape[1:]),
+        )
+        for name, values in draws.items()
+    }
+    return write_groups(trace.groups | {"posterior": group.dataset.assign(variables)}, like=idata)

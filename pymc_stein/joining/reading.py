@@ -44,6 +44,8 @@ class Reader:
 
     def __init__(self, trace: Trace, given_model: Any, compile_kwargs: dict | None) -> None:
         self.trace, self.given_model, self.model = trace, given_model, unwrap(given_model)
+        if not self.model.free_RVs:
+            raise ValueError("The model has no free variables. Pass the one that was sampled.")
         self._compile_kwargs = compile_kwargs or {}
         located = trace.posterior_rows(np.arange(len(trace)))
         stored = {str(name) for name in located.group.dataset.variables if located.has(name)}

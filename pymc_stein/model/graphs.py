@@ -11,16 +11,15 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
-from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_stein.core.types import Array
-from pymc_stein.model.compiling import INTERPRETED, PointFunction, guard, lowered
+from pymc_stein.model.compiling import INTERPRETED, PointFunction, guard, is_random, lowered
 from pymc_stein.model.data import observations
 from pymc_stein.model.libraries.bart import is_placeholder
 from pymc_stein.model.predictions import Predictions, observed_parameters
@@ -70,7 +69,7 @@ class Graphs:
         self._gradients: dict = {}
         self.function: PointFunction | None = None
         """Gives logp, and the score if there is one. None if the density is random."""
-        if any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(self._terms)):
+        if is_random(self._terms):
             return
         logp = rewrite_pregrad(pt.sum(clone_replace(self._terms)))
         outputs = [logp]

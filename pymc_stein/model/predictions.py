@@ -5,22 +5,20 @@ evaluated with NumPy, for many draws at once, so nothing is compiled. A model th
 slow for, such as one with a scan, goes without them.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.scalar.basic import Cast, Identity, Second
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.rows import evenly_spaced
 from pymc_stein.core.types import Array
-from pymc_stein.model.compiling import Data, Interpreted, guard
+from pymc_stein.model.compiling import Data, Interpreted, guard, is_random, suits_numpy
 from pymc_stein.model.data import observations
 
 _MOST_PREDICTIONS = 128  # those at other observations are mostly combinations of these
@@ -61,7 +59,7 @@ class Predictions:
         outputs = [_evenly_spaced_rows(x, _MOST_PREDICTIONS // len(parameters)) for x in parameters]
         # These rewrites move the slices inward, so that the other rows are not computed.
         outputs = [rewrite_graph(x, include=("canonicalize", "stabilize")) for x in outputs]
-        outputs = [x for x in outputs if _suits_numpy(x)]
+        outputs = [x for x in outputs if suits_numpy([x]) and not is_random([x])]
         batches = [pt.matrix(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs]
         replacements = dict(zip(inputs, batches, strict=True))
         pairs = zip(outputs, vectorize_graph(outputs, replacements) if outputs else [], strict=True)
@@ -91,21 +89,3 @@ def _evenly_spaced_rows(variable: Any, most: int) -> Any:
     length = variable.type.shape[0]
     stride = pt.maximum(variable.shape[0] // most, 1) if length is None else max(length // most, 1)
     return variable[::stride]
-
-
-def _suits_numpy(output: Any) -> bool:
-    """Whether the graph is free of randomness, loops, and code that may be costly."""
-    if any(isinstance(leaf.type, RandomType) for leaf in graph_inputs([output])):
-        return False
-    return all(map(_is_quick, _operations(ancestors([output]))))
-
-
-def _operations(variables: Iterable[Any]) -> Iterator[Any]:
-    return (getattr(x.owner.op, "core_op", x.owner.op) for x in variables if x.owner)
-
-
-def _is_quick(op: Any) -> bool:
-    if (scalar := getattr(op, "scalar_op", None)) is not None:
-        return hasattr(scalar, "nfunc_spec") or isinstance(scalar, Cast | Identity | Second)
-    is_standard = type(op).__module__.startswith(("pytensor.tensor", "pytensor.raise_op"))
-    return is_standard and not isinstance(op, HasInnerGraph)

@@ -34,6 +34,4 @@ def unwrap(given: Any) -> pm.Model:
             f"model must be a pm.Model or hold one as .model, got {type(given).__name__}. The "
             "trace comes first, then the model, then options by keyword, such as draws=300."
         )
-    if not model.free_RVs:
-        raise ValueError("The model has no free variables. Pass the one that was sampled.")
     return model

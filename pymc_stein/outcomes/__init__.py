@@ -1,0 +1,1 @@
+"""Simulate outcomes as PyMC would, but with the noise balanced over the draws."""

@@ -1,0 +1,67 @@
+"""Label simulated outcomes, by PyMC's own converters."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_stein.core.types import Array
+from pymc_stein.traces.containers import Container, read_groups, write_groups
+
+
+def posterior_of(trace: Any) -> xr.Dataset | None:
+    """Return the labelled draws; None for a MultiTrace or a list of points."""
+    if isinstance(trace, xr.Dataset):
+        return trace
+    if isinstance(trace, xr.DataTree) and "posterior" not in trace.children:
+        return trace.to_dataset()
+    return read_groups(trace).get("posterior") if hasattr(trace, "groups") else None
+
+
+def as_chains(values: Array, sample_shape: Sequence[int]) -> Array:
+    """Turn (replicate, draw, ...) into the trace's own axes, the first once for each replicate."""
+    return values.reshape(len(values) * sample_shape[0], *sample_shape[1:], *values.shape[2:])
+
+
+def labelled(
+    arrays: dict[str, Array],
+    trace: Any,
+    model: pm.Model,
+    sample_dims: Sequence[str],
+    replicates: int,
+    predictions: bool,
+    extend: bool,
+    idata_kwargs: dict[str, Any],
+) -> Container:
+    """Return the groups that PyMC's call would, or `trace` with them if it is to be extended."""
+    if not arrays:
+        return trace if extend else write_groups({}, like=xr.Dataset())
+    posterior = posterior_of(trace)
+    coords: dict[str, Any] = (
+        {} if posterior is None else {dim: posterior[dim] for dim in sample_dims}
+    )
+    if coords and replicates > 1:
+        coords[sample_dims[0]] = np.arange(replicates * len(coords[sample_dims[0]]))
+    options = {"model": model, "sample_dims": sample_dims, **idata_kwargs}
+    options["coords"] = coords | idata_kwargs.get("coords", {})
+    extended = trace if extend and hasattr(trace, "groups") else None
+    if predictions:
+        in_place = {"idata_orig": extended, "inplace": True} if extend else {}
+        return pm.predictions_to_inference_data(arrays, **in_place | options)
+    result = pm.to_inference_data(posterior_predictive=arrays, **options)
+    if extended is None:
+        return result
+    if not isinstance(extended, xr.DataTree):
+        extended.extend(result)
+        return extended
+    if "posterior_predictive" in extended.children:
+        warnings.warn(
+            "The trace's posterior_predictive group will be overwritten. To keep it, pass "
+            "extend_inferencedata=False.",
+            stacklevel=3,
+        )
+    extended.update(result)
+    return extended

@@ -1,0 +1,124 @@
+"""Each family: a row is an exact draw, and the rows together are balanced."""
+
+import logging
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+from pymc_stein import sample_posterior_predictive
+from tests.helpers import dataset
+
+pytestmark = pytest.mark.usefixtures("without_c")
+
+ROWS, OUTCOMES = 100, 400
+LOCATIONS = 0.3 * stats.norm.ppf((np.random.default_rng(0).permutation(ROWS) + 0.5) / ROWS)
+CUTS = np.array([-1.0, 0.2, 1.5])
+exp, expit = np.exp, special.expit
+
+
+def between(base, low, high):
+    """The cdf of `base` given low < x <= high."""
+    return lambda x: np.clip((base.cdf(x) - base.cdf(low)) / (base.cdf(high) - base.cdf(low)), 0, 1)
+
+
+def inflated(share, cdf):
+    return lambda x: (x >= 0) * (1 - share + share * cdf(x))
+
+
+def ordered(m):
+    edges = np.r_[-np.inf, CUTS, np.inf]
+    return lambda x: expit(edges[np.clip(np.floor(x) + 1, 0, 4).astype(int)] - m)
+
+
+# For a location m: PyMC's distribution, and the cdf by SciPy.
+FAMILIES = {
+    "normal": (lambda m: pm.Normal.dist(m, exp(m)), lambda m: stats.norm(m, exp(m)).cdf),
+    "far normal": (lambda m: pm.Normal.dist(1e9 + m), lambda m: stats.norm(1e9 + m).cdf),
+    "student": (lambda m: pm.StudentT.dist(3, mu=m), lambda m: stats.t(3, m).cdf),
+    "spiked gamma": (
+        lambda m: pm.Gamma.dist(0.1, exp(m)),
+        lambda m: stats.gamma(0.1, scale=exp(-m)).cdf,
+    ),
+    "weibull": (
+        lambda m: pm.Weibull.dist(1.5, exp(m)),
+        lambda m: stats.weibull_min(1.5, scale=exp(m)).cdf,
+    ),
+    "ex-gaussian": (lambda m: pm.ExGaussian.dist(m, 1, nu=2), lambda m: stats.exponnorm(2, m).cdf),
+    "poisson": (lambda m: pm.Poisson.dist(4 * exp(m)), lambda m: stats.poisson(4 * exp(m)).cdf),
+    "large poisson": (
+        lambda m: pm.Poisson.dist(5000 + 50 * m),
+        lambda m: stats.poisson(5000 + 50 * m).cdf,
+    ),
+    "negative binomial": (
+        lambda m: pm.NegativeBinomial.dist(n=0.7, p=1 / (6 + m)),
+        lambda m: stats.nbinom(0.7, 1 / (6 + m)).cdf,
+    ),
+    "binomial": (
+        lambda m: pm.Binomial.dist(12, logit_p=m),
+        lambda m: stats.binom(12, expit(m)).cdf,
+    ),
+    "bernoulli": (
+        lambda m: pm.Bernoulli.dist(logit_p=m + 1),
+        lambda m: stats.bernoulli(expit(m + 1)).cdf,
+    ),
+    "ordinal": (lambda m: pm.OrderedLogistic.dist(m, CUTS), ordered),
+    "censored": (
+        lambda m: pm.Censored.dist(pm.Normal.dist(m), 0, None),
+        lambda m: inflated(1, stats.norm(m).cdf),
+    ),
+    "truncated normal": (
+        lambda m: pm.TruncatedNormal.dist(m, lower=0.5),
+        lambda m: between(stats.norm(m), 0.5, np.inf),
+    ),
+    "truncated by its icdf": (
+        lambda m: pm.Truncated.dist(pm.Logistic.dist(m), 1.5, 6),
+        lambda m: between(stats.logistic(m), 1.5, 6),
+    ),
+    "hurdle, truncated by rejection": (
+        lambda m: pm.HurdlePoisson.dist(0.6, 2 * exp(m)),
+        lambda m: inflated(0.6, between(stats.poisson(2 * exp(m)), 0, np.inf)),
+    ),
+    "zero-inflated": (
+        lambda m: pm.ZeroInflatedPoisson.dist(0.7, 5 * exp(m)),
+        lambda m: inflated(0.7, stats.poisson(5 * exp(m)).cdf),
+    ),
+    "stacked mixture": (
+        lambda m: pm.NormalMixture.dist([0.3, 0.7], m + np.array([-2, 2]), 1),
+        lambda m: lambda x: 0.3 * stats.norm(m - 2).cdf(x) + 0.7 * stats.norm(m + 2).cdf(x),
+    ),
+    "custom dist": (
+        lambda m: pm.CustomDist.dist(m, dist=lambda m, size: exp(m + pm.Normal.dist(size=size))),
+        lambda m: stats.lognorm(1, scale=exp(m)).cdf,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_rows_are_exact_and_balanced(name, rng, caplog):
+    """Outcomes have noise of their own, so each is as good as another seed."""
+    build, reference = FAMILIES[name]
+    with pm.Model() as model, caplog.at_level(logging.INFO, "pymc.stein_thin"):
+        outcome = pm.distributions.shape_utils.change_dist_size(build(pm.Flat("m")), (OUTCOMES,))
+        model.register_rv(outcome, "y")
+        options = {"var_names": ["y"], "random_seed": 1, "return_inferencedata": False}
+        (y,) = sample_posterior_predictive(dataset(1, m=LOCATIONS), **options)["y"]
+    assert "Not balanced" not in caplog.text
+    assert y.dtype == outcome.dtype
+
+    cdf = reference(LOCATIONS[:, None])
+    below = cdf(y - 1) if y.dtype.kind == "i" else np.where(y == 0, 0, cdf(y))
+    levels = rng.uniform(below, cdf(y))
+    each_row = stats.kstest(levels, "uniform", axis=1).pvalue
+    assert stats.kstest(levels.ravel(), "uniform").pvalue > 1e-3
+    assert each_row.min() > 1e-3 / ROWS
+    for tail in (levels < 0.002, levels > 0.998):
+        assert stats.binomtest(tail.sum(), tail.size, 0.002).pvalue > 1e-3
+    # Independent within a row: its total has the variance of a sum of independent terms.
+    assert stats.norm.ppf(levels).sum(axis=1).var() / OUTCOMES == pytest.approx(1, abs=0.45)
+
+    grid = np.unique(np.quantile(y, np.arange(1, 20) / 20, method="lower"))
+    truth = cdf(grid).mean(axis=0)
+    error = np.mean(((y[..., None] <= grid).mean(axis=0) - truth) ** 2)
+    assert error < 0.07 * np.mean(truth * (1 - truth)) / ROWS
