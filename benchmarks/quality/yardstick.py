@@ -24,14 +24,21 @@ class Quantities:
     def __init__(self, reference):
         self.mean, self.sd = reference.mean(axis=0), reference.std(axis=0)
         self.quantiles = np.quantile(reference, LEVELS, axis=0)
+        self.levels = (reference[:, None] <= self.quantiles).mean(axis=0)  # counts have ties
         self.ordered = np.sort(reference.T)
 
     def errors(self, kept):
         """Return the mean squared errors of the mean, the sd and the distribution function."""
         mean = (kept.mean(axis=0) - self.mean) / self.sd
         sd = kept.std(axis=0) / self.sd - 1
-        cdf = (kept[:, None] <= self.quantiles).mean(axis=0) - LEVELS[:, None]
+        cdf = (kept[:, None] <= self.quantiles).mean(axis=0) - self.levels
         return np.array([np.mean(error**2) for error in (mean, sd, cdf)])
+
+    def ends_error(self, kept, probability=0.9):
+        """Return the mean squared error, in sd, of the ends of an equal-tailed interval."""
+        tails = [(1 - probability) / 2, (1 + probability) / 2]
+        truth = self.ordered[:, (np.array(tails) * self.ordered.shape[1]).astype(int)].T
+        return np.mean(((np.quantile(kept, tails, axis=0) - truth) / self.sd) ** 2)
 
     def naive_errors(self, values, size, rng):
         subsets = evenly_spaced_subsets(len(values), size, rng)

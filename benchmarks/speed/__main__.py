@@ -28,6 +28,8 @@ MODELS = [
     "latent GP",
     "neural network",
 ]
+OUTCOMES = ["normal", "Poisson", "negative binomial", "Poisson, mean 3,000"]
+OUTCOMES += ["zero-inflated Poisson", "gamma", "ordinal"]
 ROOT = Path(__file__).parents[2]
 
 
@@ -192,6 +194,42 @@ def against_baseline():
     return f"{text}\n\nFrom d = 2,000 to 20,000 the whole call takes {growth:.1f} times as long."
 
 
+def outcomes():
+    pythons = {"PyMC 6": sys.executable, "PyMC 5": options.pymc5_python}
+    return "\n\n".join(outcomes_table(*pair) for pair in pythons.items() if pair[1])
+
+
+def outcomes_table(stack, python):
+    def cold(*arguments, **environment):
+        with tempfile.TemporaryDirectory() as folder:
+            cache = {name: value.format(folder) for name, value in environment.items()}
+            return run("outcomes", *arguments, python=python, environment=cache)["seconds"]
+
+    def row(what, ours, theirs, memory=""):
+        return [what, f"{ours:.2f} s", f"{theirs:.2f} s", f"**{ours / theirs:.2f}**", memory]
+
+    def memory(result):
+        return f"{mib(result['peak'])} for {mib(result['size'])}"
+
+    rows, results = [], {}
+    # PyMC 5 draws categories in a Python loop, which takes minutes at this size.
+    for family in OUTCOMES if python == sys.executable else OUTCOMES[:3]:
+        results[family] = r = run("outcomes", "cheap", family, 20_000, True, python=python)
+        rows.append(row(f"20,000 rows, {family}", r["seconds"], r["pymc"], memory(r)))
+    new_model = {"PYTENSOR_FLAGS": "base_compiledir={}"}
+    for what, case, extra in [
+        ("Costly model, cold, with thinning", "costly", {"NUMBA_CACHE_DIR": "{}/numba"}),
+        ("First call on 100 draws, new model", "first_call", {}),
+    ]:
+        rows.append(row(what, *(cold(case, x, **new_model, **extra) for x in ("ours", "pymc"))))
+    cold("first_call", "pymc")
+    rows.append(row("The same, cached on disk", *(cold("first_call", x) for x in ("ours", "pymc"))))
+    large = run("outcomes", "cheap", "normal", 200_000, False, python=python)
+    growth = large["seconds"] / results["normal"]["seconds"]
+    text = table([stack, "ours", "PyMC's", "ratio", "our peak memory, for a result"], rows)
+    return f"{text}\n\nTen times the normal outcomes take {growth:.1f} times as long, and {memory(large)}."
+
+
 def executors():
     seconds = run("executors")
     rows = [[name, f"{s:.1f} s", f"**{seconds['alone'] / s:.2f}**"] for name, s in seconds.items()]
@@ -240,6 +278,7 @@ SECTIONS = [
     hardware,
     whole_call,
     against_baseline,
+    outcomes,
     executors,
     times,
     ratios,

@@ -200,6 +200,12 @@ def executors():
         }
 
 
+def outcomes(case, *arguments):
+    from benchmarks.speed import outcomes
+
+    return getattr(outcomes, case)(*arguments)
+
+
 def importing():
     return {name: timed(lambda name=name: __import__(name))[1] for name in ("pymc", "pymc_stein")}
 

@@ -28,6 +28,7 @@ def key_of(
     is_noise = all(isinstance(x, Constant) for x in latent.owner.inputs[1:])
     offset, slope, current = pt.constant(0.0), pt.constant(1.0), latent
     read: Reader = lambda variable: variable  # noqa: E731
+    length = latent.owner.inputs[0][0] if latent.type.broadcastable[:1] == (False,) else None
     while current not in wanted or (current is latent and is_noise):
         for node, place in clients[current]:
             others = [x for i, x in enumerate(node.inputs) if i != place]
@@ -39,8 +40,8 @@ def key_of(
                     node.op(*known[:place], x, *known[place:]) for x in (offset, offset + slope)
                 )
                 offset, slope = at_0, at_1 - at_0
-            elif place == 0 and (back := _undone(node)) is not None:
-                read = _chained(back, current, read)
+            elif place == 0 and (back := _undone(node, length)) is not None:
+                read, length = _chained(back, current, read), None
             else:
                 continue
             current = node.outputs[0]
@@ -66,17 +67,20 @@ def _averaged_like(variable: Any, other: Any) -> Any:
     return variable.mean(axes, keepdims=True) if axes else variable
 
 
-def _undone(node: Any) -> Reader | None:
-    """Return what maps a variable shaped like a node's output back to its input, if it moves."""
+def _undone(node: Any, length: Any) -> Reader | None:
+    """Return what maps a variable shaped like a node's output back to its input, if it moves.
+
+    `length` is that of the input's first axis, if it is known without the input.
+    """
     op, source = node.op, node.inputs[0]
     if isinstance(op, DimShuffle) and list(op.shuffle) == list(range(source.ndim)):
         return lambda variable: variable.mean(op.augment)
     is_lookup = type(op).__name__.startswith("AdvancedSubtensor") and len(node.inputs) == 2
-    if not is_lookup or tuple(getattr(op, "idx_list", [0])) != (0,):
+    if length is None or not is_lookup or tuple(getattr(op, "idx_list", [0])) != (0,):
         return None
     index = node.inputs[1]
     if getattr(index, "ndim", 0) != 1 or index.dtype == "bool":
         return None
     # One observation of each group stands for it.
-    places = pt.zeros(source.shape[:1], "int64")[index].set(pt.arange(index.shape[0]))
+    places = pt.zeros((length,), "int64")[index].set(pt.arange(index.shape[0]))
     return lambda variable: variable if variable.type.broadcastable[0] else variable[places]

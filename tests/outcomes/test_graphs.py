@@ -39,12 +39,12 @@ def assert_balanced_normals(values, means, sds, most=0.12):
 @pytest.mark.parametrize("form", ["centred", "non-centred", "indexed first"])
 def test_new_groups_and_their_outcomes(form):
     group = np.repeat(np.arange(200), 2)[::-1]
-    with pm.Model():
+    with pm.Model(coords={"group": range(200)}):
         mu, tau = pm.Flat("mu"), pm.HalfFlat("tau")
         if form == "centred":
-            level = pm.Normal("z", mu, tau, shape=200)[group]
+            level = pm.Normal("z", mu, tau, dims="group")[group]
         else:
-            z = pm.Normal("z", shape=200)
+            z = pm.Normal("z", dims="group")
             level = (mu + tau * z)[group] if form == "non-centred" else mu + z[group] * tau
         y = pm.Normal("y", pm.Deterministic("level", level), 0.5)
         pm.Deterministic("gain", pt.exp(y))

@@ -1,0 +1,75 @@
+"""Cases that time simulated outcomes, beside PyMC's call on all draws."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+import pymc_stein
+from benchmarks.speed.cases import timed, with_peak
+
+QUIET = {"progressbar": False, "predictions": True, "var_names": ["new"]}
+CUTS = np.array([0.0, 0.7, 1.3, 2])
+FAMILIES = {
+    "normal": lambda m, s: pm.Normal("new", m, s),
+    "Poisson": lambda m, s: pm.Poisson("new", pm.math.exp(m)),
+    "negative binomial": lambda m, s: pm.NegativeBinomial("new", pm.math.exp(m), 3 * s),
+    "Poisson, mean 3,000": lambda m, s: pm.Poisson("new", 1000 * pm.math.exp(m)),
+    "zero-inflated Poisson": lambda m, s: pm.ZeroInflatedPoisson("new", 0.7 * s, pm.math.exp(m)),
+    "gamma": lambda m, s: pm.Gamma("new", mu=pm.math.exp(m), sigma=s),
+    "ordinal": lambda m, s: pm.OrderedLogistic("new", m, CUTS * s, compute_p=False),
+}
+
+
+def regression(family, rows):
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        line = pm.Normal("a") + pm.Normal("b") * pm.Data("x", rng.normal(0, 0.4, rows))
+        FAMILIES[family](line, pm.HalfNormal("s"))
+    trace = xr.Dataset({name: (("chain", "draw"), rng.normal(1, 0.05, (4, 1000))) for name in "abs"})
+    return model, trace, trace.isel(chain=[0], draw=slice(100))
+
+
+def cheap(family, rows, with_pymc):
+    """Time the best of three calls, after one that compiles."""
+    model, trace, kept = regression(family, rows)
+
+    def ours():
+        return pymc_stein.sample_posterior_predictive(kept, model, **QUIET).predictions["new"].nbytes
+
+    small = regression(family, 10)
+    pymc_stein.sample_posterior_predictive(small[2], small[0], **QUIET)
+    size, _, peak = with_peak(ours)
+    figures = {"seconds": min(timed(ours)[1] for _ in range(3)), "peak": peak, "size": size}
+    if with_pymc:
+        pm.sample_posterior_predictive(kept, model, **QUIET)
+        figures["pymc"] = timed(lambda: pm.sample_posterior_predictive(trace, model, **QUIET))[1]
+    return figures
+
+
+def first_call(package):
+    """Time a process's first call on a small model, once its draws have been thinned."""
+    model, trace, _ = regression("normal", 60)
+    thinned = pymc_stein.stein_thin(trace, draws=100, debias=False, progressbar=False)
+    call = {"pymc": pm, "ours": pymc_stein}[package].sample_posterior_predictive
+    return {"seconds": timed(lambda: call(thinned, model, **QUIET))[1]}
+
+
+def costly(package):
+    """A response averaged over a population of 2,000 at each of 1,000 doses, from a cold start."""
+    rng = np.random.default_rng(0)
+    doses, population = np.linspace(-2, 2, 1000), rng.normal(size=(2000, 1))
+    with pm.Model() as model:
+        a, b, s = pm.Normal("a", 1, 0.05), pm.Normal("b", 1, 0.05), pm.LogNormal("s", 0, 0.05)
+        response = pm.math.sigmoid(a + b * doses + s * population).mean(axis=0)
+        pm.Normal("new", response, 0.1)
+    values = dict(zip("abs", rng.normal(1, 0.05, (3, 4, 1000)), strict=True))
+    trace = xr.Dataset({name: (("chain", "draw"), x) for name, x in values.items()})
+
+    def ours():
+        thinned = pymc_stein.stein_thin(trace, model, draws=100, progressbar=False)
+        return pymc_stein.sample_posterior_predictive(thinned, model, **QUIET)
+
+    def theirs():
+        return pm.sample_posterior_predictive(trace, model, **QUIET)
+
+    return {"seconds": timed({"pymc": theirs, "ours": ours}[package])[1]}
