@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pymc
 
-from pymc_stein.alerts import SteinWarning
+from pymc_stein.alerts import ModelMismatchError, SteinWarning
 from pymc_stein.thinning import stein_thin
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "KSDTestResult",
+    "ModelMismatchError",
     "SteinWarning",
     "energy_distance",
     "ksd",

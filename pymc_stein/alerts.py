@@ -1,4 +1,4 @@
-"""The package's one warning category, and its log."""
+"""The package's warning category, its error and its log."""
 
 import inspect
 import logging
@@ -20,6 +20,23 @@ class SteinWarning(UserWarning):
     >>> from pymc_stein import SteinWarning
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", SteinWarning)  # stop at the first doubt
+    """
+
+
+class ModelMismatchError(ValueError):
+    """The model is not the one that the trace was sampled from.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_stein, xarray as xr
+    >>> values = np.random.default_rng(0).normal(size=(2, 200))
+    >>> draws = xr.Dataset({"x": (("chain", "draw"), values)})
+    >>> with pm.Model():
+    ...     y = pm.Normal("y")
+    ...     try:
+    ...         thinned = pm.stein_thin(draws)
+    ...     except pymc_stein.ModelMismatchError:
+    ...         thinned = pm.stein_thin(draws, debias=False)
     """
 
 

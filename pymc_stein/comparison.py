@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_stein.core.measure import equivalent_draws_of_points
 from pymc_stein.core.moments import divided
 from pymc_stein.display.table import COLUMNS, SummaryTable
-from pymc_stein.joining.statistics import check_ci_prob, statistics
+from pymc_stein.report.statistics import check_ci_prob, statistics
 from pymc_stein.traces.columns import Columns, FilterVars, VarNames, paired_columns
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_stein.alerts import warn
+from pymc_stein.alerts import ModelMismatchError, warn
 from pymc_stein.core.kernel import SteinKernel
 from pymc_stein.core.measure import discrepancy, wild_bootstrap
 from pymc_stein.core.notices import warn_of_stuck_draws
@@ -23,12 +23,12 @@ from pymc_stein.core.settings import (
 )
 from pymc_stein.core.types import Track
 from pymc_stein.display.progress import showing_progress
-from pymc_stein.joining.as_sampled import Reports
-from pymc_stein.joining.evaluated import TraceWithModel
-from pymc_stein.joining.reading import WITHOUT_MODEL
 from pymc_stein.model.libraries.wrappers import given_or_context
 from pymc_stein.model.walls import find_wall
 from pymc_stein.model.workers import Executor
+from pymc_stein.reading.evaluated import TraceWithModel
+from pymc_stein.reading.reader import WITHOUT_MODEL, Reader
+from pymc_stein.reading.rule import judge
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.trace import Trace
 
@@ -232,19 +232,44 @@ def _read(
     check_evaluation(hessian, executor)
     if (model := given_or_context(model)) is None:
         raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
-    # Measuring draws against another model is a fair question here, so a mismatch only warns.
-    reports = Reports(mismatch=lambda text: warn(text.removesuffix(WITHOUT_MODEL)), restored=warn)
-    joined = TraceWithModel.read(Trace(idata), model, compile_kwargs, reports)
-    joined.require_gradient("The KSD", "Compare draws with energy_distance instead.")
-    sample, _ = joined.sample(hessian, executor, track)
+    joined = _joined(idata, model, compile_kwargs, warn, executor=executor, track=track)
+    if not joined.graphs.has_gradient:
+        raise ValueError(
+            "The KSD needs a gradient, and the model has none. Compare draws with energy_distance "
+            "instead."
+        )
+    sample, _ = joined.sample(hessian)
     warn_of_stuck_draws(sample, "make the KSD large")
     if wall := find_wall(joined.density, sample):
         warn(f"The KSD is large even for exact draws of this model, because {wall}.")
     points = sample.points
     if reference is not None:
-        quietly = Reports(mismatch=lambda _: None, restored=lambda _: None)
-        points = TraceWithModel.read(Trace(reference), model, compile_kwargs, quietly).points
+        points = _joined(reference, model, compile_kwargs, say=lambda _: None).points
         points = points[np.isfinite(points).all(axis=1)]
         if not len(points):
             raise ValueError("reference has no finite draws. Pass a trace of the same model.")
     return sample, fit_kernel(points[:, : sample.dimension])
+
+
+def _joined(
+    idata: Container,
+    model: pm.Model,
+    compile_kwargs: dict[str, Any] | None,
+    say: Callable[[str], None],
+    **options: Any,
+) -> TraceWithModel:
+    """Measuring draws against another model is a fair question here, so a mismatch only warns."""
+    reader = Reader(Trace(idata), model, compile_kwargs)
+    candidates = TraceWithModel.candidates(reader, True, **options)
+    try:
+        joined, _, doubt = judge(candidates, use_convergence=len(candidates) > 1)
+    except ModelMismatchError as error:
+        joined = TraceWithModel.as_it_is(reader, **options)
+        say(str(error).removesuffix(WITHOUT_MODEL))
+        return joined
+    joined = joined or TraceWithModel.as_it_is(reader, **options)
+    if joined.reading.data:
+        say(joined.reading.about_stored_data())
+    elif doubt:
+        say(f"The KSD is to the model as it is now, but {doubt}.")
+    return joined

@@ -13,7 +13,7 @@ from pymc_stein.core.rows import chain_slices, evenly_spaced
 from pymc_stein.core.settings import check_count
 from pymc_stein.core.types import Array
 from pymc_stein.display import panels
-from pymc_stein.joining.statistics import check_ci_prob, errors
+from pymc_stein.report.statistics import check_ci_prob, errors
 from pymc_stein.traces.columns import FilterVars, VarNames, focus_columns, paired_columns
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics

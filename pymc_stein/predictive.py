@@ -14,13 +14,13 @@ from pymc_stein.core.runtime import MOST_THREADS
 from pymc_stein.core.settings import check_count
 from pymc_stein.core.types import Array, Track
 from pymc_stein.display.progress import showing_progress
-from pymc_stein.joining.as_sampled import trace_as_sampled
 from pymc_stein.model.compiling import guard
 from pymc_stein.model.libraries.wrappers import given_or_context, unwrap
 from pymc_stein.outcomes.graph import forward_graph
 from pymc_stein.outcomes.request import Request, ask_pymc
 from pymc_stein.outcomes.result import as_chains, labelled, posterior_of
 from pymc_stein.outcomes.simulation import Simulation
+from pymc_stein.reading.bambi_traces import as_sampled
 from pymc_stein.traces.containers import Container
 
 
@@ -97,7 +97,7 @@ def sample_posterior_predictive(
         raise ValueError("The trace has no draws. Pass what pm.sample or stein_thin returned.")
 
     with guard.lock:
-        request = ask_pymc(trace_as_sampled(trace, holder), model, options)
+        request = ask_pymc(as_sampled(trace, holder), model, options)
     rank = 2 if posterior is None else len(sample_dims)
     with showing_progress(progressbar, progressbar_theme) as track, model:
         simulated = _simulate(request, model, replicates, rng, compile_kwargs, track)

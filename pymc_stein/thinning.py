@@ -96,8 +96,8 @@ def stein_thin(
         a bounded number of finite differences. For the other methods ``"auto"`` uses PyTensor's,
         unless they are missing or disagree with finite differences.
     check_model : bool, default True
-        Compare the model with the data and log density recorded in the trace; go back to the
-        recorded data, or refuse. If False, the draws are corrected toward the model as it is now.
+        Correct the draws only toward a model that the trace shows to be theirs, with the stored
+        data if need be. If False, they are corrected toward the model as it is now.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Spreads the gradient evaluations over its processes; threads gain nothing. The result is
         the same.
@@ -112,6 +112,11 @@ def stein_thin(
         A new object of the type of `idata`, with one chain. The coordinates ``source_chain``
         and ``source_draw`` hold the original labels, and the group ``stein_diagnostics`` the
         kernel Stein discrepancy, the input's convergence and the settings.
+
+    Raises
+    ------
+    ModelMismatchError
+        If the model contradicts the log density that the sampler recorded, or its variables.
 
     Warns
     -----
@@ -141,10 +146,12 @@ def stein_thin(
     # Imported here: numba and ArviZ would add a quarter or more to the time of importing PyMC.
     from pymc_stein.core.selection import select
     from pymc_stein.display.progress import showing_progress
-    from pymc_stein.joining.focus import Focus
-    from pymc_stein.joining.record import log_selection, record_selection
-    from pymc_stein.joining.sources import read_sample
     from pymc_stein.model.libraries.bambi import needs_plain_result
+    from pymc_stein.model.libraries.wrappers import given_or_context, innermost
+    from pymc_stein.reading.bambi_traces import with_warmup_like_posterior
+    from pymc_stein.reading.focus import Focus
+    from pymc_stein.reading.sources import read_sample
+    from pymc_stein.report.record import log_selection, record_selection
     from pymc_stein.traces.containers import write_groups
     from pymc_stein.traces.result import DIAGNOSTICS, subset_groups
     from pymc_stein.traces.trace import Trace
@@ -152,23 +159,26 @@ def stein_thin(
     kernel_options = length_scale, beta, standardize, unique, entropy_weight
     settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, focus is not None)
     check_evaluation(hessian, executor)
-    trace = Trace(idata, include_warmup)
+    model = given_or_context(model)
+    trace = Trace(
+        with_warmup_like_posterior(idata, model) if include_warmup else idata, include_warmup
+    )
     settings.size(len(trace), len(trace))
     priority = None if focus is None else Focus.read(trace, focus)
 
     with showing_progress(progressbar) as track:
-        sample, rows, convergence = read_sample(
+        source = read_sample(
             trace, model, settings, check_model, hessian, executor, compile_kwargs, track
         )
         if priority is not None:
-            sample = priority.added_to(sample, rows)
-        selection = select(sample, settings, track)
-        groups = subset_groups(trace, rows[selection.rows], plain)
+            source = source._replace(sample=priority.added_to(source.sample, source.rows))
+        selection = select(source.sample, settings, track)
+        groups = subset_groups(trace, source.rows[selection.rows], plain)
         if not plain:
             groups[DIAGNOSTICS] = record_selection(
-                trace, sample, settings, selection, convergence, priority, track
+                trace, source, settings, selection, priority, track
             )
-        log_selection(trace, settings, selection, convergence)
-    if not plain and needs_plain_result(model):
+        log_selection(trace, settings, selection, source.convergence)
+    if not plain and source.graphs is not None and needs_plain_result(innermost(model)):
         log.warning("Bambi's predict fails on this result's source coordinates: pass plain=True.")
     return write_groups(groups, like=idata)

@@ -16,8 +16,8 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import logsumexp, softmax
 
 from pymc_stein import SteinWarning
-from pymc_stein.core.runtime import untracked
-from pymc_stein.joining.evaluated import TraceWithModel
+from pymc_stein.reading.evaluated import TraceWithModel
+from pymc_stein.reading.reader import Reader
 from pymc_stein.traces.containers import read_groups, write_groups
 from pymc_stein.traces.trace import Trace
 
@@ -73,8 +73,8 @@ def origins(thinned):
 
 def evaluated(idata, model, hessian="auto"):
     """Return the sample that the core would see."""
-    joined = TraceWithModel.read(Trace(idata), model, None, None)
-    return joined.sample(hessian, None, untracked)[0]
+    joined = TraceWithModel.as_it_is(Reader(Trace(idata), model, None))
+    return joined.sample(hessian)[0]
 
 
 def stein_matrix(x, s, length_scale, beta=0.5):

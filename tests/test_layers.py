@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pymc_stein"
 STEPS = {"core.weigh", "core.search", "core.measure", "core.noise"}
-BELOW_JOINING = {"alerts", "core", "display", "model", "traces", *STEPS}
+BELOW_READING = {"alerts", "core", "display", "model", "traces", *STEPS}
 MAY_IMPORT = {
     "alerts": set(),
     "core": {"alerts"},
@@ -16,9 +16,10 @@ MAY_IMPORT = {
     "display": {"core"},
     "model": {"alerts", "core", "core.weigh", "display"},
     "traces": {"alerts", "core"},
-    "joining": {"core.selection", *BELOW_JOINING},
-    "outcomes": BELOW_JOINING,
-    "public": {"joining", "outcomes", "core.selection", *BELOW_JOINING},
+    "reading": BELOW_READING,
+    "report": {"reading", "core.selection", *BELOW_READING},
+    "outcomes": BELOW_READING,
+    "public": {"reading", "report", "outcomes", "core.selection", *BELOW_READING},
 }
 
 

@@ -11,8 +11,8 @@ from benchmarks.reporting import DOCS
 from pymc_stein.core.runtime import untracked
 from pymc_stein.core.selection import select
 from pymc_stein.core.settings import Settings
-from pymc_stein.joining.evaluated import TraceWithModel
 from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
+from pymc_stein.reading.evaluated import TraceWithModel
 from pymc_stein.traces.trace import Trace
 
 METHODS = ["stein", "regularized", "anchored"]

@@ -151,7 +151,9 @@ def measure(model, name, runs, reference):
             for result in results:
                 for i, kind in enumerate(["outcomes", "sums"]):
                     values = result[i][:, judged[i]]
-                    errors[way, kind].append([*known[i].errors(values), known[i].ends_error(values)])
+                    errors[way, kind].append(
+                        [*known[i].errors(values), known[i].ends_error(values)]
+                    )
     return {
         (way, kind): np.mean(own, axis=0) / np.mean(errors["baseline", kind], axis=0)
         for (way, kind), own in errors.items()

@@ -8,8 +8,8 @@ import pymc as pm
 
 import pymc_stein
 from benchmarks.quality.targets import DRAWS
-from pymc_stein.core.runtime import untracked
-from pymc_stein.joining.evaluated import TraceWithModel
+from pymc_stein.reading.evaluated import TraceWithModel
+from pymc_stein.reading.reader import Reader
 from pymc_stein.traces.trace import Trace
 
 
@@ -30,5 +30,5 @@ def thin(posterior, model, **options):
 
 def evaluated(posterior, model):
     """Return the points, log densities and derivatives that array calls and peers need."""
-    joined = TraceWithModel.read(Trace(posterior), model, None, None)
-    return joined.sample("auto", None, untracked)[0]
+    joined = TraceWithModel.as_it_is(Reader(Trace(posterior), model, None))
+    return joined.sample("auto")[0]

@@ -227,7 +227,8 @@ def outcomes_table(stack, python):
     large = run("outcomes", "cheap", "normal", 200_000, False, python=python)
     growth = large["seconds"] / results["normal"]["seconds"]
     text = table([stack, "ours", "PyMC's", "ratio", "our peak memory, for a result"], rows)
-    return f"{text}\n\nTen times the normal outcomes take {growth:.1f} times as long, and {memory(large)}."
+    scaled = f"Ten times the normal outcomes take {growth:.1f} times as long, and {memory(large)}."
+    return f"{text}\n\n{scaled}"
 
 
 def executors():

@@ -25,7 +25,9 @@ def regression(family, rows):
     with pm.Model() as model:
         line = pm.Normal("a") + pm.Normal("b") * pm.Data("x", rng.normal(0, 0.4, rows))
         FAMILIES[family](line, pm.HalfNormal("s"))
-    trace = xr.Dataset({name: (("chain", "draw"), rng.normal(1, 0.05, (4, 1000))) for name in "abs"})
+    trace = xr.Dataset(
+        {name: (("chain", "draw"), rng.normal(1, 0.05, (4, 1000))) for name in "abs"}
+    )
     return model, trace, trace.isel(chain=[0], draw=slice(100))
 
 
@@ -34,7 +36,9 @@ def cheap(family, rows, with_pymc):
     model, trace, kept = regression(family, rows)
 
     def ours():
-        return pymc_stein.sample_posterior_predictive(kept, model, **QUIET).predictions["new"].nbytes
+        return (
+            pymc_stein.sample_posterior_predictive(kept, model, **QUIET).predictions["new"].nbytes
+        )
 
     small = regression(family, 10)
     pymc_stein.sample_posterior_predictive(small[2], small[0], **QUIET)

@@ -26,10 +26,12 @@ def warn_of_stuck_draws(sample: Sample, effect: str) -> None:
 def warn_of_findings(findings: Findings, sample: Sample, size: int) -> None:
     """Turn what weighing found into warnings, for a selection of `size` draws."""
     if findings.fallback:
+        remedy = (
+            "Pass the model and data as sampled" if sample.doubt else "Check convergence yourself"
+        )
         warn(
             f"The draws are matched as they are, without correcting bias, because "
-            f"{findings.fallback}. Check convergence yourself; debias=False asks for this and "
-            "ends the warning."
+            f"{findings.fallback}. {remedy}; debias=False asks for this and ends the warning."
         )
     if findings.modes:
         warn(_about_modes(findings.modes, sample))

@@ -38,6 +38,8 @@ class Sample:
     """Gives a row of the model's predictions for each of some points, if it has any."""
     find_wall: Callable[["Sample"], str | None] | None = None
     """Says why Stein's identities fail, if they do; by default this is judged from the draws."""
+    doubt: str = ""
+    """Why the density may not be that of the draws, which then must not be corrected."""
     name_coordinate: Callable[[int], str] = "column {}".format
     name_chain: Callable[[int], object] = str
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -30,7 +31,7 @@ def index_trials(outputs: Iterable[Any]) -> list[Any]:
         if isinstance(node.op, _UNCHECKED):
             # Only the shape of what is indexed matters, and that is usually known without it.
             count = 2 if "Inc" in type(node.op).__name__ else 1
-            blanks = [pt.zeros(tuple(x.shape), x.dtype) for x in node.inputs[:count]]
+            blanks = [_blank(x) for x in node.inputs[:count]]
             node = node.op.make_node(*blanks, *node.inputs[count:])
         trials.append(node.outputs[0])
     return trials and list(
@@ -45,13 +46,24 @@ class IndexCheck:
         self._function = Interpreted(inputs, trials) if trials else None
         used = set(graph_inputs(trials))
         self._telling = [i for i, x in enumerate(inputs) if x in used and x.dtype[0] != "f"]
-        self._passed: set[int] = set()
+        self._dtypes = [getattr(x, "dtype", None) for x in inputs]
 
-    def __call__(self, arguments: Sequence[Array], data: Data) -> None:
+    def __call__(self, arguments: Sequence[Array], data: Data, passed: set[int]) -> None:
+        """`passed` remembers what has been tried with these data."""
+        if self._function is None:
+            return
         key = hash(tuple(np.asarray(arguments[i]).tobytes() for i in self._telling))
-        if self._function is not None and key not in self._passed:
-            self._function(*arguments, data=data)
-            self._passed.add(key)
+        if key not in passed:
+            self._function(*map(np.asarray, arguments, self._dtypes), data=data)
+            passed.add(key)
+
+
+def _blank(like: Any) -> Any:
+    """Return zeros that PyTensor cannot see through, or it would drop the indexing."""
+    zeros = FromFunctionOp(
+        lambda shape: np.zeros(shape, like.dtype), [pt.lvector], [like.type], infer_shape=None
+    )
+    return zeros(pt.lvector.filter_variable(like.shape))
 
 
 def _indexing_nodes(outputs: Iterable[Any]) -> Iterator[Any]:

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import pymc as pm
 
 from pymc_stein.model.compiling import guard
-from pymc_stein.model.data import observations
+from pymc_stein.model.data import ModelData, observations
 from pymc_stein.model.graphs import Graphs
 from pymc_stein.model.variables import FreeVariables, Shapes
 
@@ -20,6 +20,7 @@ class CompiledModel:
     def __init__(self, model: pm.Model, free: Sequence[Any]) -> None:
         self.structure = _structure(model, free)
         self.variables = FreeVariables(model, free)
+        self.data = ModelData(model, free)
         self._graphs: dict[tuple, Graphs] = {}
 
     @staticmethod

@@ -18,9 +18,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.scalar.basic import Cast, Identity, Second
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.types import Array
@@ -60,19 +58,6 @@ def shared_leaves(outputs: Iterable[Variable]) -> list[Any]:
 def is_random(outputs: Iterable[Variable]) -> bool:
     """Whether a graph draws random numbers."""
     return any(isinstance(leaf.type, RandomType) for leaf in graph_inputs(list(outputs)))
-
-
-def suits_numpy(outputs: Iterable[Variable]) -> bool:
-    """Whether a graph is free of loops, and of code that may be slow unless it is compiled."""
-    nodes = {x.owner for x in ancestors(list(outputs)) if x.owner}
-    return all(_is_quick(getattr(node.op, "core_op", node.op)) for node in nodes)
-
-
-def _is_quick(op: Any) -> bool:
-    if (scalar := getattr(op, "scalar_op", None)) is not None:
-        return hasattr(scalar, "nfunc_spec") or isinstance(scalar, Cast | Identity | Second)
-    is_standard = type(op).__module__.startswith(("pytensor.tensor", "pytensor.raise_op"))
-    return (is_standard and not hasattr(op, "inner_outputs")) or isinstance(op, RandomVariable)
 
 
 def lowered(outputs: list[Variable]) -> list[Variable]:

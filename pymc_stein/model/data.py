@@ -1,25 +1,16 @@
-"""The data that a model's log density depends on."""
+"""The data that a model's log density depends on, and how to stand other values in for them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.pytensorf import extract_obs_data
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_stein.core.types import Array
-from pymc_stein.model.compiling import guard, shared_leaves
-
-
-class Datum(NamedTuple):
-    """One array that a trace keeps a copy of."""
-
-    group: str
-    name: str
-    value: Array
-    sources: list[Any]
-    """The shared variables that it is computed from."""
+from pymc_stein.model.compiling import Data, Interpreted, is_random, lowered, shared_leaves
 
 
 def observations(model: pm.Model) -> dict[Any, Any]:
@@ -30,29 +21,64 @@ def observations(model: pm.Model) -> dict[Any, Any]:
     return {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in model.rvs_to_values}
 
 
-def current_data(model: pm.Model, free: Iterable[Any]) -> list[Datum]:
-    """Return the data behind the observations and the given free variables."""
-    observed, data = observations(model), []
-    for rv, value in observed.items():
+class ModelData:
+    """The arrays that a trace keeps copies of: `pm.Data`, and the values that are observed."""
+
+    def __init__(self, model: pm.Model, free: Iterable[Any]) -> None:
+        observed = observations(model)
+        used = set(ancestors([*free, *observed, *model.potentials, *observed.values()]))
+        inputs = {variable.name: variable for variable in model.data_vars if variable in used}
+        # PyMC stores no observations that are random, as minibatches are.
+        outcomes = {rv.name: value for rv, value in observed.items() if not is_random([value])}
+        self.groups = dict.fromkeys(inputs, "constant_data") | dict.fromkeys(
+            outcomes, "observed_data"
+        )
+        """For each array's name, the group of a trace that would hold it."""
+        self._variables = inputs | outcomes
+        self._lengths = {k: x for k, x in model.dim_lengths.items() if hasattr(x, "get_value")}
+        self._functions: dict[str, Interpreted] = {}
+
+    def values(self, data: Data) -> dict[str, Array] | None:
+        """Return each array, with `data` in place; None if their shapes do not go together."""
         try:
-            with guard.lock:
-                now = np.asarray(extract_obs_data(value))
-        except TypeError:  # a symbolic observation, which PyMC does not store either
-            continue
-        data.append(Datum("observed_data", rv.name, now, shared_leaves([value])))
-    used = set(ancestors([*free, *observed, *model.potentials, *observed.values()]))
-    for variable in model.data_vars:
-        if variable in used:
-            sources = shared_leaves([variable])
-            now = variable.get_value(borrow=True) if sources else variable.data
-            data.append(Datum("constant_data", variable.name, np.asarray(now), sources))
-    return data
+            return {name: self._value(name, data) for name in self._variables}
+        except (ValueError, TypeError, IndexError, AssertionError):
+            return None
 
+    def giving(self, arrays: Mapping[str, Array], sizes: Mapping[Any, int]) -> Data:
+        """Return the data under which the named arrays have these values, as far as can be told.
 
-def dimension_lengths(model: pm.Model, sizes: Mapping[Any, int]) -> dict[Any, Array]:
-    """Return values for the shared lengths of the dimensions in `sizes`."""
-    return {
-        length: np.array(sizes[dim], length.dtype)
-        for dim, length in model.dim_lengths.items()
-        if dim in sizes and hasattr(length, "get_value")
-    }
+        An observed value may be a shifted or scaled `pm.Data` that is not stored itself.
+        """
+        data: dict[Any, Array] = {}
+        for name, wanted in arrays.items():
+            unknown = [x for x in shared_leaves([self._variables[name]]) if x not in data]
+            for source in unknown if len(unknown) == 1 else [x for x in unknown if x.ndim][:1]:
+                if (value := self._solved(name, source, wanted, data)) is not None:
+                    data[source] = value
+        lengths = {x: np.array(sizes[k], x.dtype) for k, x in self._lengths.items() if k in sizes}
+        return data and data | lengths
+
+    def _solved(self, name: str, source: Any, wanted: Array, data: Data) -> Array | None:
+        wanted = wanted.squeeze() if wanted.ndim > source.ndim else wanted
+        try:
+            trials = (np.full(wanted.shape, x, source.dtype) for x in (0, 1))
+            at_0, at_1 = (self._value(name, {**data, source: x}).astype(float) for x in trials)
+            with np.errstate(all="ignore"):
+                is_itself = not at_0.any() and (at_1 == 1).all()
+                value = wanted if is_itself else (wanted - at_0) / (at_1 - at_0)
+                is_whole = np.dtype(source.dtype).kind != "f" and value.dtype.kind == "f"
+                return np.array(value.round() if is_whole else value, source.dtype, order="C")
+        except (ValueError, TypeError, IndexError, AssertionError):
+            return None
+
+    def _value(self, name: str, data: Data) -> Array:
+        variable = self._variables[name]
+        if isinstance(variable, Constant):
+            return np.asarray(variable.data)
+        if variable.owner is None:
+            return data[variable] if variable in data else variable.get_value(borrow=True)
+        if name not in self._functions:
+            tensor = pt.as_tensor(variable, allow_xtensor_conversion=True)
+            self._functions[name] = Interpreted([], lowered([tensor]))
+        return self._functions[name](data=data)[0]

@@ -9,6 +9,8 @@ from pymc_stein.core.types import Array
 from pymc_stein.model.compiling import Data, PointFunction
 from pymc_stein.model.graphs import Graphs
 
+_LONGEST_ERROR = 100  # characters; PyTensor appends the whole graph
+
 OUTSIDE_SUPPORT = (ValueError, ArithmeticError, AssertionError, IndexError, RuntimeError)
 """What a model may raise at a point where it is not defined."""
 
@@ -27,11 +29,21 @@ class Density:
 
     def predict(self, points: Array) -> Array | None:
         """Return what the model predicts at some observations, if that can be had cheaply."""
+        graphs, values, fault = self.graphs, None, ""
         try:
-            return self.graphs.predictions(self.graphs.split(points), self.data)
+            values = graphs.predictions(graphs.split(points), self.data)
+            if graphs.predictions.left_out:
+                fault = "a loop, a custom operation or a function that NumPy lacks"
         except Exception as error:  # they only guide the choice, and any Op may lack a batched form
-            log.info("The model's predictions cannot guide the choice of draws: %r", error)
-            return None
+            fault = repr(error).splitlines()[0][:_LONGEST_ERROR]
+        graphs.about_predictions = "none" if values is None else "matched"
+        if fault:
+            graphs.about_predictions = f"{'not' if values is None else 'partly'} matched: {fault}"
+            log.info(
+                "The model's predictions are %s. Name any that matter in focus.",
+                graphs.about_predictions,
+            )
+        return values
 
     def explore(self, points: Array) -> tuple[Array, Array]:
         """Return logp and scores at points that may lie where the model raises; NaN there."""

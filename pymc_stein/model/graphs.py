@@ -19,7 +19,8 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_stein.core.types import Array
-from pymc_stein.model.compiling import INTERPRETED, PointFunction, guard, is_random, lowered
+from pymc_stein.model.bounds import IndexCheck, index_trials
+from pymc_stein.model.compiling import INTERPRETED, Data, PointFunction, guard, is_random, lowered
 from pymc_stein.model.data import observations
 from pymc_stein.model.libraries.bart import is_placeholder
 from pymc_stein.model.predictions import Predictions, observed_parameters
@@ -54,11 +55,7 @@ class Graphs:
         factors = [*(member.rv for member in self.members), *observations(model), *model.potentials]
         terms = model.logp(factors, sum=False)
         self.term_names = [factor.name for factor in factors]
-        self.placeholders = [
-            member.name
-            for member, term in zip(self.members, terms, strict=False)
-            if is_placeholder(member.rv, member.value, term)
-        ]
+        self.placeholders = [member.name for member in self.members if is_placeholder(member.rv)]
         """The variables whose log density says nothing of their prior."""
         observed = model.replace_rvs_by_values(observed_parameters(model, factors[: len(sizes)]))
         outputs, values = self._unlabelled(
@@ -67,6 +64,8 @@ class Graphs:
         self._terms, self._observed_parameters = outputs[: len(terms)], outputs[len(terms) :]
         self._pieces = self._pieces_of_inputs(values)
         self._gradients: dict = {}
+        self.about_predictions = "none"
+        """Whether the predictions were had when last asked for, or why not."""
         self.function: PointFunction | None = None
         """Gives logp, and the score if there is one. None if the density is random."""
         if is_random(self._terms):
@@ -110,7 +109,7 @@ class Graphs:
     @property
     def is_recorded_by_samplers(self) -> bool:
         """False if NUTS records its log density before other steps move some of the variables."""
-        return len(self.inputs) == 1 and not self.placeholders
+        return self.function is not None and len(self.inputs) == 1 and not self.placeholders
 
     @property
     def has_gradient(self) -> bool:
@@ -154,6 +153,19 @@ class Graphs:
             vector, product = vectors, products
         outputs = [without_trigamma(product)]
         return PointFunction([*self.inputs, vector], outputs, self.compile_kwargs)
+
+    def check_indices(self, points: Array, data: Data) -> None:
+        """Raise IndexError if compiled code would read out of bounds at any of the points."""
+        if self.function is not None:
+            columns, passed = self.split(points), set[int]()
+            rows = np.flatnonzero(np.isfinite(points.sum(axis=1)))
+            for row in rows if len(self.inputs) > 1 else rows[:1]:
+                self._index_check([values[row] for values in columns], data, passed)
+
+    @cached_property
+    def _index_check(self) -> IndexCheck:
+        with guard.lock:
+            return IndexCheck(self.inputs, index_trials(self._of_inputs(self._terms)))
 
     def split(self, points: Array) -> list[Array]:
         """Return the columns for each of the inputs."""

@@ -14,12 +14,14 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.rows import evenly_spaced
 from pymc_stein.core.types import Array
-from pymc_stein.model.compiling import Data, Interpreted, guard, is_random, suits_numpy
+from pymc_stein.model.compiling import Data, Interpreted, guard, is_random
 from pymc_stein.model.data import observations
+from pymc_stein.model.numpy_graphs import for_numpy, suits_numpy
 
 _MOST_PREDICTIONS = 128  # those at other observations are mostly combinations of these
 _BATCH = 32  # draws; what is computed on the way may be as large as the data, for each
@@ -31,12 +33,15 @@ def observed_parameters(model: pm.Model, free: Sequence[Any]) -> list[Any]:
     own = set(free)
 
     def parameters(rv: Any) -> Iterator[Any]:
+        # Categories have an axis of probabilities. A covariance is too large, and predicts nothing.
+        op = getattr(rv.owner.op, "core_op", rv.owner.op)
+        most_axes = rv.ndim + isinstance(op, CategoricalRV)
         for given in rv.owner.inputs:
             if given in own or given.owner is None or isinstance(given.type, RandomType):
                 continue
             if any(isinstance(x.type, RandomType) for x in given.owner.inputs):
                 yield from parameters(given)  # the distribution inside a mixture or a censoring
-            elif getattr(given, "dtype", "").startswith("float") and given.ndim <= rv.ndim:
+            elif getattr(given, "dtype", "").startswith("float") and given.ndim <= most_axes:
                 yield given
 
     found = dict.fromkeys(x for rv in observations(model) for x in parameters(rv))
@@ -59,7 +64,10 @@ class Predictions:
         outputs = [_evenly_spaced_rows(x, _MOST_PREDICTIONS // len(parameters)) for x in parameters]
         # These rewrites move the slices inward, so that the other rows are not computed.
         outputs = [rewrite_graph(x, include=("canonicalize", "stabilize")) for x in outputs]
-        outputs = [x for x in outputs if suits_numpy([x]) and not is_random([x])]
+        outputs = outputs and for_numpy(outputs)
+        slow = [x for x in outputs if not suits_numpy([x]) or is_random([x])]
+        outputs = [x for x in outputs if x not in slow]
+        self.left_out = bool(slow)
         batches = [pt.matrix(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs]
         replacements = dict(zip(inputs, batches, strict=True))
         pairs = zip(outputs, vectorize_graph(outputs, replacements) if outputs else [], strict=True)

@@ -11,7 +11,8 @@ from pytensor.graph.traversal import io_toposort
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
 from pymc_stein.model.bounds import IndexCheck, index_trials
-from pymc_stein.model.compiling import INTERPRETED, guard, is_random, suits_numpy
+from pymc_stein.model.compiling import INTERPRETED, guard, is_random
+from pymc_stein.model.numpy_graphs import for_numpy, suits_numpy
 
 
 class Function:
@@ -19,12 +20,13 @@ class Function:
 
     def __init__(self, inputs: Sequence[Any], outputs: list[Any], options: dict[str, Any]) -> None:
         options = {"on_unused_input": "ignore", "allow_input_downcast": True} | options
+        outputs = for_numpy(outputs)
         is_compiled = options.get("mode") is not None or not suits_numpy(outputs)
         trials = index_trials(outputs) if is_compiled else []
         if not is_compiled or is_random(trials):  # random indices cannot be tried beforehand
             options["mode"], trials = INTERPRETED, []
         with guard.lock, long_step("Compiling the model"):
-            self._check = IndexCheck(inputs, trials)
+            self._check, self._passed = IndexCheck(inputs, trials), set[int]()
             self._function = compile_pymc(list(inputs), outputs, **options)
 
     @staticmethod
@@ -33,7 +35,7 @@ class Function:
         return pytensor.shared(np.random.default_rng(), name=name, borrow=True)
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        self._check(arguments, {})
+        self._check(arguments, {}, self._passed)
         with np.errstate(all="ignore"):  # a switch evaluates both of its sides
             return self._function(*arguments)
 

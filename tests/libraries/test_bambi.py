@@ -1,10 +1,12 @@
+from types import SimpleNamespace
+
 import bambi as bmb
 import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_stein import summary
-from tests.helpers import caught, dataset, edited, evaluated, group, origins
+from pymc_stein import sample_posterior_predictive, summary
+from tests.helpers import caught, dataset, edited, evaluated, flat, group, origins
 
 
 def test_dropped_offsets_are_rebuilt(data, caplog):
@@ -35,3 +37,24 @@ def test_vi_draws_keep_their_intercept(data):
     with caught():
         ours, inner = (pm.stein_thin(idata, m, draws=50) for m in (model, model.backend.model))
     assert origins(ours) == origins(inner)
+
+
+def test_warmup_held_models_and_simulated_outcomes(data):
+    data["x"] += 10
+    model = bmb.Model("y ~ x + (1 | group)", data)
+    idata = model.fit(500, tune=300, inference_method="pymc", discard_tuned_samples=False)
+    for debias in (True, False):
+        with caught():
+            thinned = pm.stein_thin(idata, model, draws=100, include_warmup=True, debias=debias)
+        kept = group(thinned).isel(chain=0, draw=group(thinned).source_warmup.values)
+        early = group(idata, "warmup_posterior").sel(chain=kept.source_chain, draw=kept.source_draw)
+        assert kept.sizes["draw"] > 5
+        np.testing.assert_allclose(kept.Intercept, early.Intercept - data.x.mean() * early.x)
+
+    holder = SimpleNamespace(model=model)
+    thinned = pm.stein_thin(idata, holder, draws=100, plain=True)
+    assert group(thinned).equals(group(pm.stein_thin(idata, model, draws=100, plain=True)))
+    expected = flat(model.predict(thinned, inplace=False), "mu")
+    outcomes = sample_posterior_predictive(thinned, holder, return_inferencedata=False)["y"][0]
+    assert ((outcomes - expected) / flat(thinned, "sigma")).std() == pytest.approx(1, abs=0.02)
+    assert np.abs(outcomes.mean(axis=0) - expected.mean(axis=0)).max() < 0.06

@@ -146,7 +146,7 @@ def test_operands_that_broadcast_along_one_axis():
     np.testing.assert_allclose(((y - low) / (down - low)).mean(axis=0), 0.5, atol=0.02)
 
 
-@pytest.mark.parametrize("link", [pt.exp, pt.softplus], ids=["in NumPy", "compiled"])
+@pytest.mark.parametrize("link", [pt.exp, pt.log1mexp], ids=["in NumPy", "compiled"])
 def test_an_index_out_of_range_is_an_error(link):
     with pm.Model():
         effect = pm.Normal("effect", shape=3)

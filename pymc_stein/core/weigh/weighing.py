@@ -45,6 +45,8 @@ def weigh(sample: Sample, size: int, debias: bool, track: Track) -> tuple[Weight
 
 
 def _reason_not_to_debias(sample: Sample, skipped: list[str]) -> str:
+    if sample.doubt:
+        return sample.doubt
     if sample.scores is None:
         return "the model has no gradient"
     if sample.find_wall is None and len(sample.distinct) < walls.FEWEST_DRAWS:

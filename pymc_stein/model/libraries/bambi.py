@@ -44,6 +44,11 @@ def offsets(effect: Array, sigma: Array) -> Array:
     return effect / np.expand_dims(sigma, tuple(range(1, 1 + effect.ndim - sigma.ndim)))
 
 
+def has_signed(attrs: Mapping) -> bool:
+    """Whether these are the attributes of a posterior that Bambi has tidied."""
+    return attrs.get("modeling_interface") == "bambi"
+
+
 def intercept_states(model: Any, attrs: Mapping) -> tuple[bool, ...]:
     """Say whether the stored intercept was moved: True, False, or both if it may be either.
 
@@ -51,11 +56,11 @@ def intercept_states(model: Any, attrs: Mapping) -> tuple[bool, ...]:
     """
     if not is_bambi(model) or not model.center_predictors:
         return (False,)
-    return (True,) if attrs.get("modeling_interface") == "bambi" else (True, False)
+    return (True,) if has_signed(attrs) else (True, False)
 
 
-def with_sampled_intercept(model: Any, draws: dict[str, Array]) -> dict[str, Array]:
-    """Undo the move: the intercept is sampled at the predictors' means and stored at 0."""
+def with_intercept_moved(model: Any, draws: dict[str, Array], to_sampled: bool) -> dict[str, Array]:
+    """The intercept is sampled at the predictors' means and stored at 0."""
     draws = dict(draws)
     for part in model.backend.distributional_components.values():
         terms = [part.component.intercept_term, *part.component.common_terms.values()]
@@ -66,5 +71,6 @@ def with_sampled_intercept(model: Any, draws: dict[str, Array]) -> dict[str, Arr
             count, *levels = draws[name].shape
             slopes = np.hstack([draws[slope].reshape(count, -1, *levels) for slope in slope_names])
             means = part.design_matrix_without_intercept.mean(axis=0)
-            draws[name] = draws[name] + np.einsum("k,nk...->n...", means, slopes)
+            shift = np.einsum("k,nk...->n...", means, slopes)
+            draws[name] = draws[name] + (shift if to_sampled else -shift)
     return draws

@@ -2,14 +2,16 @@
 
 import logging
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
-from pymc_stein import SteinWarning, ksd, summary
+from pymc_stein import ModelMismatchError, SteinWarning, ksd, summary
 from pymc_stein.traces.containers import read_groups
 from tests.helpers import PYMC_NUTS, QUIET, caught, dataset, edited, group, origins
 
@@ -67,18 +69,43 @@ def overwritten(idata, **groups):
 def test_the_models_data_are_used_if_the_stored_ones_were_overwritten(fitted):
     model, idata, expected = fitted
     assert origins(pm.stein_thin(overwritten(idata), model, draws=30)) == expected
-    with pytest.raises(ValueError, match="no log density that could tell"):
-        pm.stein_thin(overwritten(idata, sample_stats=None), model)
+    thinned = pm.stein_thin(overwritten(idata, sample_stats=None), model, draws=30)
+    assert origins(thinned) == expected
+    assert thinned.stein_diagnostics.attrs["witness"] == "converged run"
+
+
+def unsigned(idata):
+    """Draws with no witness, as ADVI leaves them."""
+    return edited(idata, sample_stats=None, posterior=group(idata).drop_attrs())
+
+
+def test_without_a_witness_the_model_must_agree_with_the_trace(fitted):
+    model, idata, expected = fitted
+    assert pm.stein_thin(idata, model).stein_diagnostics.attrs["witness"] == "log density"
+    agreed = pm.stein_thin(unsigned(idata), model, draws=30)
+    assert (origins(agreed), agreed.stein_diagnostics.attrs["witness"]) == (expected, "agreement")
+    as_they_are = pm.stein_thin(idata, model, draws=30, debias=False)
+    observed = group(idata, "observed_data")
+    with changed(model, "inputs"), pytest.warns(SteinWarning, match="as they are.*data 'x'"):
+        thinned = pm.stein_thin(unsigned(idata), model, draws=30)
+    assert thinned.stein_diagnostics.attrs["witness"] == "none"
+    xr.testing.assert_equal(thinned.stein_diagnostics.ksd, as_they_are.stein_diagnostics.ksd)
+    for trace, cause in [
+        (edited(idata, lambda ds: ds.assign_coords(case=list("abcde"))), "labels of 'case'"),
+        (edited(idata, observed_data=observed.rename(y="z")), "observed variable 'y'"),
+    ]:
+        with pytest.warns(SteinWarning, match=f"as they are.*{cause}"):
+            assert origins(pm.stein_thin(unsigned(trace), model, draws=30)) == origins(as_they_are)
 
 
 def test_a_model_that_nothing_mends_is_refused(fitted):
     model, idata, expected = fitted
     with changed(model, "inputs"):
         for trace, message in [
-            (overwritten(idata), "'x' no longer matches.*neither gives the log density"),
+            (overwritten(idata), "the data 'x', and neither gives the log density"),
             (edited(idata, constant_data=None), "not the model that was sampled"),
         ]:
-            with pytest.raises(ValueError, match=f"{message}.*debias=False") as error:
+            with pytest.raises(ModelMismatchError, match=f"{message}.*debias=False") as error:
                 pm.stein_thin(trace, model)
             assert "check_model" not in str(error.value)
             as_it_is = pm.stein_thin(trace, model, draws=30, debias=False)
@@ -153,7 +180,7 @@ def test_a_changed_prior_is_still_caught_under_hamiltonian_mc():
 
 def test_a_placeholder_density_is_not_corrected_toward(rng):
     with pm.Model() as model:
-        mu = pm.CustomDist("mu", logp=lambda value: pt.zeros_like(value))
+        mu = pm.CustomDist("mu", logp=pt.zeros_like, class_name="BART")
         pm.Normal("y", mu + pm.Flat("flat"), observed=0.0)
     posterior = dataset(mu=rng.normal(1, 0.3, 1000), flat=rng.normal(size=1000))
     with pytest.warns(SteinWarning, match="as they are.*density of 'mu' is only a placeholder"):
@@ -161,6 +188,58 @@ def test_a_placeholder_density_is_not_corrected_toward(rng):
     assert summary(thinned, posterior)["shift"].abs().max() < 0.03
     with pytest.warns(SteinWarning, match="will choose the wrong draws"):
         pm.stein_thin(posterior, model, method="stein")
+
+
+def test_a_constant_density_is_not_taken_for_a_placeholder(rng):
+    with pm.Model():
+        mu = pm.CustomDist("mu", logp=pt.zeros_like)
+        pm.MvNormal("y", mu * np.ones(2), np.eye(2), observed=np.array([[0, np.nan]]))
+        x, noise = rng.normal(size=(2, 1000))
+        thinned = pm.stein_thin(dataset(mu=x + 0.1, y_unobserved=(x + noise)[:, None]))
+    assert thinned.stein_diagnostics.attrs["fallback"] == "none"
+    assert abs(group(thinned).mu.mean()) < 0.02
+
+
+def test_nuts_beside_a_step_that_leaves_no_statistics(rng):
+    class Gibbs(pm.step_methods.arraystep.BlockedStep):
+        def __init__(self, vars):
+            self.vars = vars
+
+        def step(self, point):
+            return point | {"y": np.array(rng.normal(point["x"]))}, []
+
+    def build(mean):
+        with pm.Model() as model:
+            pm.Normal("y", pm.Normal("x", mean))
+        return model
+
+    with build(0) as model:
+        steps = [pm.NUTS([model["x"]]), Gibbs([model.rvs_to_values[model["y"]]])]
+        idata = pm.sample(1000, tune=200, chains=2, step=steps, **PYMC_NUTS)
+        assert pm.stein_thin(idata).stein_diagnostics.attrs["witness"] == "converged run"
+    with pytest.raises(ModelMismatchError):
+        pm.stein_thin(idata, build(1))
+
+
+@pytest.mark.parametrize("through", ["data", "a scan", "a discrete draw"])
+def test_an_index_out_of_range_never_reaches_compiled_code(rng, through):
+    far, posterior = np.full(2, 10**9), dataset(effect=rng.normal(size=(200, 3)))
+    with pm.Model():
+        effect = pm.Normal("effect", shape=3)
+        index = pm.Data("index", far)
+        if through == "a discrete draw":
+            index = pm.Poisson("k", 1, shape=2)
+            posterior["k"] = dataset(k=np.where(np.arange(200)[:, None] == 77, far, 1)).k
+        if through == "a scan":
+            options = {"non_sequences": [effect, index], "n_steps": 2, "return_updates": False}
+            mean = pytensor.scan(lambda t, x, i: t + x[i], outputs_info=pt.zeros(2), **options)[-1]
+        else:
+            mean = effect[index]
+        pm.Normal("y", mean, observed=np.zeros(2))
+        for call in (pm.stein_thin, ksd, partial(pm.stein_thin, check_model=False)):
+            with pytest.raises(ModelMismatchError, match=r"cannot be evaluated.*out of bounds"):
+                call(posterior)
+        assert group(pm.stein_thin(posterior, draws=9, debias=False)).sizes["draw"] == 9
 
 
 def test_objects_that_hold_a_model(fitted):

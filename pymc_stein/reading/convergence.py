@@ -19,6 +19,7 @@ _MOST_SCALARS, _LEAST_SCALARS, _MOST_VALUES = 32, 4, 2**18
 _BATCHES_A_CHAIN = 16  # whose means show autocorrelation
 _SHORTEST_CHAIN = 4  # that ArviZ accepts
 _GOOD_RHAT, _GOOD_ESS = 1.01, 400  # as Vehtari et al. (2021) advise
+_MOST_RHAT, _LEAST_ESS = 1.05, 100  # beyond these, an estimate of the ESS is itself unreliable
 
 
 class Convergence(NamedTuple):
@@ -31,6 +32,11 @@ class Convergence(NamedTuple):
     @property
     def has_low_ess(self) -> bool:
         return self.input_ess < _GOOD_ESS
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the run's Monte Carlo error can be read off it. One chain has no R-hat."""
+        return self.input_ess >= _LEAST_ESS and not self.input_rhat > _MOST_RHAT
 
     def faults(self) -> list[str]:
         """Describe the figures that are bad."""
@@ -52,7 +58,7 @@ def measure_convergence(trace: Trace, tables: list[Array]) -> Convergence:
     divergences = nan
     if stats is not None and stats.has("diverging"):
         divergences = int((stats.gather("diverging").reshape(len(rows), -1) == 1).any(axis=1).sum())
-    grid = _equal_chains(trace.chain, rows)
+    grid = equal_chains(trace.chain, rows)
     if grid.shape[1] < _SHORTEST_CHAIN or not (suspects := _most_suspect(tables, grid)).size:
         return Convergence(nan, nan, divergences)
     draws = xr.Dataset({"x": (("chain", "draw", "scalar"), suspects)})
@@ -62,7 +68,7 @@ def measure_convergence(trace: Trace, tables: list[Array]) -> Convergence:
     return Convergence(float(rhat), float(ess), divergences)
 
 
-def _equal_chains(chain: Array, rows: Array) -> Array:
+def equal_chains(chain: Array, rows: Array) -> Array:
     """Arrange rows as (chain, draw), cutting chains of unequal length so that most are kept."""
     if not len(rows):
         return rows.reshape(0, 0)

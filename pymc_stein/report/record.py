@@ -10,31 +10,33 @@ from pymc_stein.core.sample import Sample
 from pymc_stein.core.selection import Selection
 from pymc_stein.core.settings import Settings
 from pymc_stein.core.types import Track
-from pymc_stein.joining.convergence import Convergence
-from pymc_stein.joining.focus import Focus
 from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
 from pymc_stein.model.hessian import HessianDiagonals
+from pymc_stein.reading.convergence import Convergence
+from pymc_stein.reading.focus import Focus
+from pymc_stein.reading.sources import Source
 from pymc_stein.traces.result import FOCUS_SEPARATOR, diagnostics_group
 from pymc_stein.traces.trace import Trace
 
 
 def record_selection(
     trace: Trace,
-    sample: Sample,
+    source: Source,
     settings: Settings,
     selection: Selection,
-    convergence: Convergence,
     focus: Focus | None,
     track: Track,
 ) -> xr.Dataset:
     """Measure the selection, and note the settings as they were resolved."""
+    sample = source.sample
     rows, findings, equivalent = selection.rows, selection.findings, selection.equivalent_draws()
     attrs: dict[str, object] = {
         "method": settings.method,
         "draws": len(rows),
         "input_draws": len(trace),
         "non_finite_draws": len(trace) - len(sample),
-        **convergence._asdict(),
+        **source.convergence._asdict(),
+        "witness": source.witness,
         "include_warmup": trace.include_warmup,
         "length_scale": selection.kernel.length_scale,
         "beta": selection.kernel.beta,
@@ -54,6 +56,7 @@ def record_selection(
             "effective_size": findings.effective_size,
             "fallback": findings.fallback or "none",
             "mode_weights": [mode.weight for mode in findings.modes] or None,
+            "predictions": "none" if source.graphs is None else source.graphs.about_predictions,
             "skipped_checks": ", ".join(findings.skipped_checks) or "none",
         }
     return diagnostics_group(ksd_curves(sample, rows, selection.kernel, track), attrs)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.alerts import listing
+from pymc_stein.alerts import ModelMismatchError, listing
 from pymc_stein.core.features import MOST_COLUMNS
 from pymc_stein.core.memory import require_memory
 from pymc_stein.core.types import Array
@@ -14,7 +14,7 @@ from pymc_stein.model.cache import CompiledModel
 from pymc_stein.model.compiling import Data
 from pymc_stein.model.density import Density
 from pymc_stein.model.libraries import bambi
-from pymc_stein.model.libraries.wrappers import unwrap
+from pymc_stein.model.libraries.wrappers import innermost, unwrap
 from pymc_stein.model.variables import sampled_variables
 from pymc_stein.traces.alignment import align
 from pymc_stein.traces.trace import Trace
@@ -22,10 +22,6 @@ from pymc_stein.traces.trace import Trace
 _COPIES = 6  # stored draws, points, scores, and the core's working set at its largest
 
 WITHOUT_MODEL = "To thin without the model, matching the draws as they are, pass debias=False."
-
-
-class ModelMismatchError(ValueError):
-    """The model does not describe the trace."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +33,24 @@ class Reading:
     coords: Mapping[Any, Any]
     """The labels that the model's axes have."""
     intercept_moved: bool
+    differences: list[str]
+    """Between the trace's records and the model as it is."""
+    disputed: list[str]
+    """Those that are left with `data` in place."""
+
+    def about_stored_data(self) -> str:
+        """Say that `data` are used."""
+        return (
+            f"The model's data changed after sampling ({listing(self.differences)}), so the copies "
+            "stored in the trace are used. The model itself is left as it is."
+        )
 
 
 class Reader:
     """The variables of a model that a trace was sampled with."""
 
     def __init__(self, trace: Trace, given_model: Any, compile_kwargs: dict | None) -> None:
-        self.trace, self.given_model, self.model = trace, given_model, unwrap(given_model)
+        self.trace, self.holder, self.model = trace, innermost(given_model), unwrap(given_model)
         if not self.model.free_RVs:
             raise ValueError("The model has no free variables. Pass the one that was sampled.")
         self._compile_kwargs = compile_kwargs or {}
@@ -51,23 +58,24 @@ class Reader:
         stored = {str(name) for name in located.group.dataset.variables if located.has(name)}
         self._offsets = {
             name: sources
-            for name, sources in bambi.offset_sources(given_model).items()
+            for name, sources in bambi.offset_sources(self.holder).items()
             if name not in stored and stored.issuperset(sources)
         }
         stored |= set(self._offsets)
         self.free = sampled_variables(self.model, stored)
-        if missing := [rv.name for rv in self.free if rv.name not in stored]:
+        self._missing = [rv.name for rv in self.free if rv.name not in stored]
+        self.compiled = CompiledModel.of(self.model, self.free)
+
+    def draws(self, reading: Reading, rows: Array | None = None) -> dict[str, Array]:
+        """Load the free variables at `rows`, or all rows, laid out as in the model."""
+        variables, located = self.compiled.variables, self.trace.posterior_rows(rows)
+        if self._missing:
             raise ModelMismatchError(
-                f"The posterior lacks the model's free variables {listing(missing)}; it has "
+                f"The posterior lacks the model's free variables {listing(self._missing)}; it has "
                 f"{listing(list(located.group.dataset.data_vars))}. Pass the model that was "
                 "sampled (with Bambi, the bambi.Model itself), and keep every free variable: no "
                 f"var_names in pm.sample or az.extract. {WITHOUT_MODEL}"
             )
-        self._compiled = CompiledModel.of(self.model, self.free)
-
-    def draws(self, reading: Reading, rows: Array | None = None) -> dict[str, Array]:
-        """Load the free variables at `rows`, or all rows, laid out as in the model."""
-        variables, located = self._compiled.variables, self.trace.posterior_rows(rows)
         group, shapes = located.group, variables.shapes(reading.data)
         width = sum(int(np.prod(shape)) for shape in shapes)
         if any(member.unordered for member in variables.members):
@@ -95,10 +103,11 @@ class Reader:
     def unconstrain(self, reading: Reading, draws: dict[str, Array]) -> tuple[Density, Array]:
         """Return the model's density, and the draws as its points. Nothing is evaluated yet."""
         if reading.intercept_moved:
-            draws = bambi.with_sampled_intercept(self.given_model, draws)
-        values = self._compiled.variables.unconstrain(list(draws.values()), reading.data)
+            draws = bambi.with_intercept_moved(self.holder, draws, to_sampled=True)
+        values = self.compiled.variables.unconstrain(list(draws.values()), reading.data)
         shapes = tuple(value.shape[1:] for value in values)
         columns = [value.reshape(len(value), int(np.prod(value.shape[1:]))) for value in values]
         points = np.concatenate(columns, 1, dtype=float) if len(columns) > 1 else columns[0]
-        graphs = self._compiled.graphs(self.model, shapes, self._compile_kwargs)
+        graphs = self.compiled.graphs(self.model, shapes, self._compile_kwargs)
+        graphs.check_indices(points, reading.data)
         return Density(graphs, reading.data), np.ascontiguousarray(points, float)

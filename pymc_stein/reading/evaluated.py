@@ -1,0 +1,203 @@
+"""Join a trace and its model, under one reading, into the sample that the core works on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pymc_stein.alerts import ModelMismatchError
+from pymc_stein.core.finite import empty_rows, finite_rows
+from pymc_stein.core.rows import evenly_spaced
+from pymc_stein.core.runtime import untracked
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.settings import HessianSource
+from pymc_stein.core.types import Array, Track
+from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
+from pymc_stein.model.density import OUTSIDE_SUPPORT, Density
+from pymc_stein.model.evaluation import evaluate
+from pymc_stein.model.graphs import Graphs
+from pymc_stein.model.hessian import HessianDiagonals
+from pymc_stein.model.walls import find_wall
+from pymc_stein.model.workers import Executor
+from pymc_stein.reading import witnesses
+from pymc_stein.reading.convergence import Convergence, equal_chains, measure_convergence
+from pymc_stein.reading.reader import WITHOUT_MODEL, Reader, Reading
+from pymc_stein.reading.readings import possible_readings
+from pymc_stein.traces.trace import Trace
+
+_TRIAL_DRAWS = 64  # enough to tell two densities apart, at a small part of the cost of all
+_MOST_IMPOSSIBLE = 0.01  # of an exact sampler's draws; rounding may put a few outside the support
+
+
+@dataclass
+class TraceWithModel:
+    """A trace's draws in a model's unconstrained space. Nothing is evaluated until it is needed."""
+
+    reader: Reader
+    reading: Reading
+    executor: Executor | None = None
+    track: Track = untracked
+
+    @classmethod
+    def candidates(
+        cls, reader: Reader, check: bool = True, **options: Any
+    ) -> list["TraceWithModel"]:
+        """Return the readings: the least disputed first, and then those that fit the draws best.
+
+        Without `check`, they all have the model's own data.
+        """
+        found = [cls(reader, reading, **options) for reading in possible_readings(reader, check)]
+        if len(found) == 1:
+            return found
+        return sorted(found, key=lambda one: (len(one.reading.disputed), -one.typical_logp))
+
+    @classmethod
+    def as_it_is(cls, reader: Reader, **options: Any) -> "TraceWithModel":
+        """Read the trace with the model's own data, unchecked."""
+        joined = cls.candidates(reader, check=False, **options)[0]
+        if joined.fault is not None:
+            raise joined.fault
+        return joined
+
+    @property
+    def trace(self) -> Trace:
+        return self.reader.trace
+
+    @property
+    def density(self) -> Density:
+        return self._loaded[0]
+
+    @property
+    def graphs(self) -> Graphs:
+        return self.density.graphs
+
+    @property
+    def points(self) -> Array:
+        return self._loaded[1]
+
+    @property
+    def convergence(self) -> Convergence:
+        return self._loaded[3]
+
+    @property
+    def converged(self) -> bool:
+        return self.convergence.is_settled
+
+    @cached_property
+    def _loaded(self) -> tuple[Density, Array, Array, Convergence]:
+        draws = self.reader.draws(self.reading)
+        tables = [values.reshape(len(self.trace), -1) for values in draws.values()]
+        convergence = measure_convergence(self.trace, tables)
+        return *self.reader.unconstrain(self.reading, draws), empty_rows(tables), convergence
+
+    @cached_property
+    def fault(self) -> ModelMismatchError | None:
+        """Why the model cannot be evaluated at the draws, if it cannot."""
+        try:
+            _ = self._loaded
+            if self.reading.differences and not np.isfinite(self.typical_trial_logp):
+                raise ValueError("most draws have no finite log density")
+        except ModelMismatchError as error:
+            return error
+        except (*OUTSIDE_SUPPORT, TypeError) as error:
+            if not self.reading.differences and not isinstance(error, IndexError):
+                raise
+            return ModelMismatchError(
+                f"The model cannot be evaluated at the draws ({str(error).splitlines()[0]}). Set "
+                f"the data that were sampled again with pm.set_data. {WITHOUT_MODEL}"
+            )
+        return None
+
+    @cached_property
+    def _trial(self) -> tuple[Array, Array]:
+        """Some rows, and the log density there."""
+        rows = np.flatnonzero(np.isfinite(self.points).all(axis=1))
+        rows = rows[evenly_spaced(len(rows), _TRIAL_DRAWS, offset=0.5)]
+        if self.graphs.function is None or not len(rows):
+            return rows, np.zeros(len(rows))
+        return rows, self.density.call(self.graphs.function, self.points[rows])[0]
+
+    @property
+    def typical_trial_logp(self) -> float:
+        logp = self._trial[1]
+        return float(np.median(np.where(np.isnan(logp), -np.inf, logp))) if len(logp) else -np.inf
+
+    @property
+    def typical_logp(self) -> float:
+        return -np.inf if self.fault else self.typical_trial_logp
+
+    def logp_gap(self, recorded: Array) -> float:
+        """Return how far the log density is from the sampler's; 0 if they agree."""
+        rows, logp = self._trial
+        return witnesses.logp_gap(logp, recorded[rows], self.graphs.precision)
+
+    def may_be_compound(self, recorded: Array) -> bool:
+        """Whether a later step may have moved some variables after `recorded` was taken."""
+        logp = self._unfiltered.logp if len(self.graphs.members) > 1 else None
+        return logp is not None and witnesses.is_of_other_draws(logp, recorded)
+
+    @property
+    def has_identities(self) -> bool:
+        """Whether Stein's identities hold for the density, so that it can be put to the test."""
+        if not self.graphs.has_gradient or not len(self._settled):
+            return False
+        return not find_wall(self.density, self._unfiltered.take(self._settled))
+
+    @cached_property
+    def _settled(self) -> Array:
+        sample = self._unfiltered
+        assert sample.logp is not None
+        assert sample.scores is not None
+        finite = np.isfinite(sample.logp + sample.scores.sum(axis=1))
+        return np.flatnonzero(finite & ~self.trace.warmup)
+
+    def excess_correction(self) -> tuple[float, float]:
+        """See `witnesses.excess_correction`; infinite if the test cannot be made."""
+        offered = np.count_nonzero(~self._loaded[2] & ~self.trace.warmup)
+        if not self.graphs.has_gradient or len(self._settled) < (1 - _MOST_IMPOSSIBLE) * offered:
+            return np.inf, np.inf
+        sample = self._unfiltered.take(self._settled)
+        grid = equal_chains(sample.chain, np.arange(len(sample)))
+        return witnesses.excess_correction(sample, grid)
+
+    @cached_property
+    def _unfiltered(self) -> Sample:
+        density, graphs = self.density, self.graphs
+        discrete = graphs.owners[graphs.dimension :]
+        sample = Sample(
+            self.points,
+            self.trace.chain,
+            unordered=np.array([graphs.members[owner].unordered for owner in discrete], bool),
+            variables=graphs.owners,
+            predict=density.predict,
+            find_wall=partial(find_wall, density),
+            name_coordinate=graphs.name_coordinate,
+            name_chain=self.trace.chain_label,
+        )
+        usable = np.isfinite(self.points).all(axis=1) & ~self._loaded[2]
+        distinct = sample.distinct[usable[sample.distinct]]
+        logp, scores = evaluate(density, self.points, distinct, self.executor, self.track)
+        repeats = np.flatnonzero(sample.first != np.arange(len(sample)))
+        for values in (logp, scores):
+            if values is not None:
+                values[repeats] = values[sample.first[repeats]]
+        return replace(sample, logp=logp, scores=scores)
+
+    def sample(self, hessian: HessianSource, bounded: bool = False) -> tuple[Sample, Array]:
+        """Evaluate the model at the draws. Return the usable ones and their rows in the trace.
+
+        With `bounded`, second derivatives get only a share of the gradients' cost.
+        """
+        sample, density = self._unfiltered, self.density
+        rows = finite_rows(
+            {"value": self.points, "log density": sample.logp, "score": sample.scores},
+            "Check that this is the model that was sampled.",
+            self._loaded[2],
+        )
+        sample = sample.take(rows)
+        if sample.scores is None:
+            return sample, rows
+        if bounded:
+            return replace(sample, hessian_diag=BoundedHessianDiagonals(density, sample)), rows
+        return replace(sample, hessian_diag=HessianDiagonals(density, sample.points, hessian)), rows

@@ -1,0 +1,80 @@
+"""What a trace can say about the model that it came from."""
+
+import arviz as az
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.types import Array
+from pymc_stein.core.weigh import asked_changes
+from pymc_stein.traces.trace import Trace
+
+_LOGP_NAMES = ("lp", "logp")
+# With these in sample_stats another step method moved the draw after NUTS recorded its lp.
+_OTHER_STEP_STATS = {"scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
+_LEAST_GAP = 1e-3  # in log density; a smaller difference cannot move a weight
+_ROUNDING_ULPS, _USUAL_TERM = 100, 100  # what a sum loses, of its size or that of its terms
+_AGREEING_SHARE = 0.8  # of the draws; at a few the density may be ill-conditioned
+_STANDARD_ERRORS = 4  # within which two log densities have the same mean
+_FALSE_ALARMS = 0.002  # of healthy runs, if errors were normal and their sizes known
+_MOST_TESTED = 16  # of the largest changes; each takes an autocorrelation
+
+
+def recorded_logp(trace: Trace) -> Array | None:
+    """Return the sampler's own log density of each draw, NaN where it is of another point."""
+    stats = trace.locate("sample_stats", np.arange(len(trace)))
+    if stats is None or _OTHER_STEP_STATS & set(stats.group.dataset.data_vars):
+        return None
+    recorded = next((stats.gather(name) for name in _LOGP_NAMES if stats.has(name)), None)
+    if recorded is None or recorded.ndim > 1 or recorded.dtype.kind != "f":
+        return None
+    if stats.has("accepted"):  # pm.HamiltonianMC records the proposal's, even if it is rejected
+        accepted = stats.gather("accepted").reshape(len(recorded), -1).all(axis=1)
+        recorded[~accepted] = np.nan
+    return recorded if np.isfinite(recorded).any() else None
+
+
+def logp_gap(logp: Array, recorded: Array, precision: float) -> float:
+    """Return how much two log densities differ beyond a constant, a sign and rounding; or 0."""
+    both = np.isfinite(recorded) & np.isfinite(logp)
+    if not both.any():
+        return 0.0
+    rounding = _ROUNDING_ULPS * max(precision, float(np.finfo(recorded.dtype).eps))
+    tolerance = _LEAST_GAP + rounding * (np.median(np.abs(logp[both])) + _USUAL_TERM)
+    differences = (logp[both] - sign * recorded[both] for sign in (1, -1))
+    gap = min(np.quantile(np.abs(x - np.median(x)), _AGREEING_SHARE) for x in differences)
+    return float(gap) if gap > tolerance else 0.0
+
+
+def is_of_other_draws(logp: Array, recorded: Array) -> bool:
+    """Whether the record may be of other draws of the same density: it has the same mean.
+
+    NUTS leaves such a record if any later step moves the draw.
+    """
+    gaps = (logp - recorded)[np.isfinite(logp) & np.isfinite(recorded)]
+    spread = np.median(np.abs(gaps)) * 3  # a few wild gaps must not hide a steady one
+    gaps = np.clip(gaps, -2 * spread, 2 * spread)
+    return bool(abs(gaps.mean()) * np.sqrt(len(gaps)) < _STANDARD_ERRORS * gaps.std())
+
+
+def is_from_exact_sampler(trace: Trace) -> bool:
+    """Whether `pm.sample` or `pm.sample_smc` signed the trace, and it is not thinned already."""
+    stats = set(trace.groups.get("sample_stats", ()))
+    is_signed = "tuning_steps" in trace.posterior.dataset.attrs
+    is_signed |= bool(stats & {"log_marginal_likelihood", *_OTHER_STEP_STATS})
+    return is_signed and "source_draw" not in trace.posterior.dataset.coords
+
+
+def excess_correction(sample: Sample, grid: Array) -> tuple[float, float]:
+    """Return the largest change that a model asks for, over what chance allows and in sd.
+
+    Means and spreads count. `grid` arranges the sample's rows as (chain, draw).
+    """
+    changes, series = asked_changes(sample)
+    largest = np.argsort(-np.abs(changes))[:_MOST_TESTED]
+    draws = np.stack([series(j)[grid] for j in largest], axis=-1)
+    with np.errstate(all="ignore"):
+        sizes = az.ess(xr.Dataset({"x": (("chain", "draw", "j"), draws)}), method="mean")["x"]
+    errors = np.abs(changes[largest]) * np.sqrt(np.fmin(sizes.values, grid.size))
+    return float(errors.max() / -ndtri(_FALSE_ALARMS / 2 / len(changes))), abs(changes[largest[0]])
