@@ -1,11 +1,13 @@
 """The same engine for plain arrays, from Stan, JAX or anywhere else."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_stein.alerts import warn
 from pymc_stein.core.distances import mean_distance
 from pymc_stein.core.features import MOST_COLUMNS
 from pymc_stein.core.finite import finite_rows
@@ -23,11 +25,15 @@ from pymc_stein.core.settings import (
     Settings,
     check_entropy_weight,
     check_kernel,
+    checked_weights,
 )
 from pymc_stein.core.types import Array
+from pymc_stein.core.weigh import has_negated_scores
 from pymc_stein.display.progress import showing_progress
 
 _COPIES = 3  # points and scores in float64, and the core's working set
+_NEGATED = "the scores seem to have the wrong sign: they point away from the draws"
+_RIGHT_SIGN = "Pass the gradient of the log density, not that of its negative"
 
 
 def thin_array(
@@ -37,6 +43,7 @@ def thin_array(
     *,
     equivalent_draws: float | None = None,
     focus: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     logp: ArrayLike | None = None,
     hessian_diag: ArrayLike | None = None,
     method: Method = "anchored",
@@ -63,6 +70,9 @@ def thin_array(
         In place of `draws`, as in :func:`stein_thin`.
     focus : array_like of shape (n, ...) or (chain, draw, ...), optional
         The values, at each draw, of the quantities that matter most.
+    weights : array_like of shape (n,) or (chain, draw), optional
+        One non-negative number a draw, as from nested or importance sampling. The draws that are
+        kept weigh alike, and stand for the weighted ones.
     logp : array_like of shape (n,) or (chain, draw), optional
         The log density, up to a constant. ``"regularized"`` needs it; ``"anchored"`` needs it
         to weigh separate modes, and otherwise only omits the entropy term.
@@ -75,7 +85,7 @@ def thin_array(
     Returns
     -------
     numpy.ndarray of int
-        Indices into ``points.reshape(-1, d)``, the most useful first.
+        Indices into ``points.reshape(-1, d)``. The first quarter and half are good subsets too.
 
     Warns
     -----
@@ -93,7 +103,8 @@ def thin_array(
     ((50, 3), True)
     """
     kernel_options = length_scale, beta, standardize, unique, entropy_weight
-    settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, focus is not None)
+    given = focus is not None, weights is not None
+    settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, *given)
     if scores is None and debias:
         raise ValueError(
             "Thinning needs scores. Pass them, or match the draws as they are with debias=False."
@@ -103,6 +114,15 @@ def thin_array(
     if entropy_weight or (method == "regularized" and entropy_weight is None):
         _require("The entropy term", logp=logp)
     sample, rows = _read(points, scores, logp, hessian_diag)
+    if weights is not None:
+        if np.shape(weights) != (shape := np.shape(points)[:-1]):
+            raise ValueError(f"weights must have shape {shape}, got {np.shape(weights)}.")
+        sample, kept = sample.weighted_by(checked_weights(np.ravel(weights)), rows)
+        rows = rows[kept]
+    if has_negated_scores(sample):
+        sample = replace(sample, doubt=_NEGATED, remedy=_RIGHT_SIGN)
+        if method != "anchored" or not debias:
+            warn(f"The draws may be chosen badly, because {_NEGATED}. {_RIGHT_SIGN}.")
     if focus is not None:
         sample = replace(sample, focus=_focus_table(focus, np.shape(points)[:-1], rows))
     with showing_progress(progressbar) as track:
@@ -157,6 +177,8 @@ def ksd_array(
         _require("The entropy term", logp=logp)
     _require("The KSD", scores=scores)
     sample, _ = _read(points, scores, logp, hessian_diag)
+    if has_negated_scores(sample):
+        warn(f"The KSD is large because {_NEGATED}. {_RIGHT_SIGN}.")
     basis = sample.points if reference is None else _matching("reference", reference, sample.points)
     kernel = SteinKernel.fit(basis, length_scale, beta, standardize, keep_constant=True)
     warn_of_stuck_draws(sample, "make the KSD large")
@@ -209,6 +231,11 @@ def _require(subject: str, **arguments: Any) -> None:
 
 
 def _flattened(name: str, values: ArrayLike, copies: float = 1) -> Array:
+    if isinstance(values, Mapping):
+        raise TypeError(
+            f"{name} must be one array, not a dict. For one of draws, such as NumPyro's "
+            "get_samples(), pass np.hstack([x.reshape(len(x), -1) for x in samples.values()])."
+        )
     array = np.asarray(values)
     if array.ndim not in (2, 3) or not array.size:
         raise ValueError(

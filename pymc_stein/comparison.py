@@ -8,11 +8,16 @@ import pandas as pd
 
 from pymc_stein.core.measure import equivalent_draws_of_points
 from pymc_stein.core.moments import divided
+from pymc_stein.core.rows import stratified, working_size
+from pymc_stein.core.types import Array
 from pymc_stein.display.table import COLUMNS, SummaryTable
-from pymc_stein.report.statistics import check_ci_prob, statistics
-from pymc_stein.traces.columns import Columns, FilterVars, VarNames, paired_columns
+from pymc_stein.report.statistics import check_ci_prob, input_weights, statistics
+from pymc_stein.traces.columns import Columns, FilterVars, VarNames, paired_variables
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics
+from pymc_stein.traces.trace import Trace
+
+_MOST_JUDGED = 256  # scalars; the figure is an average, which more would not move
 
 
 def summary(
@@ -24,6 +29,7 @@ def summary(
     coords: Mapping[str, Any] | None = None,
     ci_prob: float = 0.9,
     labeller: Any = None,
+    weights: Any = None,
 ) -> pd.DataFrame:
     """Compare each parameter's mean, sd and interval before and after thinning.
 
@@ -43,6 +49,9 @@ def summary(
         The probability of the equal-tailed interval.
     labeller : ArviZ labeller, optional
         Names the rows.
+    weights : str, DataArray or array_like, optional
+        Those of the draws of `idata`, as in :func:`stein_thin`. A result that is not plain
+        remembers its own.
 
     Returns
     -------
@@ -63,36 +72,47 @@ def summary(
     (['x[0]', 'x[1]'], True)
     """
     check_ci_prob(ci_prob)
-    diagnostics = read_diagnostics(thinned)
-    tables, unrecorded = [], []
-    for columns in paired_columns(thinned, idata, var_names, filter_vars, coords, labeller):
-        tables.append(_table(columns, ci_prob))
-        if diagnostics is None or len(columns.after) != diagnostics.attrs["draws"]:
-            unrecorded.append(columns)
+    diagnostics, masses = read_diagnostics(thinned), input_weights(thinned, idata, weights)
+    variables = list(paired_variables(thinned, idata, var_names, filter_vars, coords, labeller))
+    # A subset without a record is judged by some of the scalars, spread over each variable.
+    share = max(_MOST_JUDGED // len(variables), 1)
+    is_recorded = diagnostics is not None and len(Trace(thinned)) == diagnostics.attrs["draws"]
+    tables, judged = [], []
+    for variable in variables:
+        stride, start = -(-variable.size // share), 0
+        for columns in variable.blocks():
+            tables.append(_table(columns, ci_prob, masses))
+            if not is_recorded:
+                rows = stratified(len(columns.before), working_size(len(columns.after)))
+                own = np.flatnonzero(columns.varying)
+                own, start = own[-start % stride :: stride], start + len(own)
+                judged.append((columns.before[np.ix_(rows, own)], columns.after[:, own]))
     table = SummaryTable(pd.concat(tables))
-    if diagnostics is not None and not unrecorded:
+    if diagnostics is not None and is_recorded:
         table.attrs["equivalent_draws"] = float(diagnostics.attrs["equivalent_draws"])
     else:
-        table.attrs["equivalent_draws"] = _equivalent_draws(unrecorded)
+        before, after = map(np.hstack, zip(*judged, strict=True))
+        own_masses = np.ones(len(rows)) if masses is None else masses[rows]
+        table.attrs["equivalent_draws"] = _equivalent_draws(before, after, own_masses)
     return table
 
 
-def _table(columns: Columns, ci_prob: float) -> pd.DataFrame:
-    before, after = statistics(columns.before, ci_prob), statistics(columns.after, ci_prob)
+def _table(columns: Columns, ci_prob: float, weights: Array | None) -> pd.DataFrame:
+    before, after = statistics(columns.before, ci_prob, weights), statistics(columns.after, ci_prob)
     shift = np.where(columns.varying, divided(after[0] - before[0], before[1]), 0)
     values = [side for pair in zip(before, after, strict=True) for side in pair]
     return pd.DataFrame(np.column_stack([*values, shift]), columns.labels, COLUMNS)
 
 
-def _equivalent_draws(variables: list[Columns]) -> float:
-    """Judge a subset that has no record, by the scalars that move and are always defined."""
-    before = np.hstack([columns.before[:, columns.varying] for columns in variables])
-    after = np.hstack([columns.after[:, columns.varying] for columns in variables])
-    before = before[~np.isnan(before).all(axis=1)]
-    defined = np.isfinite(before).all(axis=0) & np.isfinite(after).all(axis=0)
+def _equivalent_draws(before: Array, after: Array, weights: Array) -> float:
+    """Judge by the scalars that are always defined, or else by the draws at which they are."""
+    rows = ~np.isnan(before).all(axis=1) & (weights > 0)
+    defined = np.isfinite(before[rows]).all(axis=0) & np.isfinite(after).all(axis=0)
     if not defined.any():
         defined = np.isfinite(after).all(axis=0)
-        before = before[np.isfinite(before[:, defined]).all(axis=1)]
-    if not defined.any() or not len(before):
+        rows &= np.isfinite(before[:, defined]).all(axis=1)
+    if not defined.any() or not rows.any():
         return float("nan")
-    return equivalent_draws_of_points(before[:, defined], after[:, defined])
+    return equivalent_draws_of_points(
+        before[np.ix_(rows, defined)], after[:, defined], weights[rows]
+    )

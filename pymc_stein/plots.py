@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.rows import chain_slices, evenly_spaced
+from pymc_stein.core.rows import chain_slices, evenly_spaced, evenly_weighted
 from pymc_stein.core.settings import check_count
 from pymc_stein.core.types import Array
 from pymc_stein.display import panels
-from pymc_stein.report.statistics import check_ci_prob, errors
-from pymc_stein.traces.columns import FilterVars, VarNames, focus_columns, paired_columns
+from pymc_stein.report.statistics import check_ci_prob, errors, input_weights
+from pymc_stein.traces.columns import (
+    FilterVars,
+    Paired,
+    VarNames,
+    focus_variables,
+    paired_variables,
+)
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics
 from pymc_stein.traces.trace import Trace
@@ -35,6 +40,7 @@ def plot_error(
     coords: Mapping[str, Any] | None = None,
     ci_prob: float = 0.9,
     labeller: Any = None,
+    weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot what thinning lost: the error of every mean, sd and interval end.
@@ -45,7 +51,7 @@ def plot_error(
 
     Parameters
     ----------
-    thinned, idata, var_names, filter_vars, coords, ci_prob, labeller
+    thinned, idata, var_names, filter_vars, coords, ci_prob, labeller, weights
         As in :func:`summary`.
     ax : matplotlib.axes.Axes, optional
         Where to draw; a new figure by default.
@@ -65,15 +71,18 @@ def plot_error(
     """
     check_ci_prob(ci_prob)
     labels, tables = [], []
-    for columns in paired_columns(thinned, idata, var_names, filter_vars, coords, labeller):
+    masses = input_weights(thinned, idata, weights)
+    variables = list(paired_variables(thinned, idata, var_names, filter_vars, coords, labeller))
+    subsets = np.clip(_MOST_NAIVE_DOTS // max(sum(x.size for x in variables), 1), 1, _NAIVE_SUBSETS)
+    for columns in (block for variable in variables for block in variable.blocks()):
         labels += columns.labels
-        tables.append(errors(columns, ci_prob, _NAIVE_SUBSETS))
+        tables.append(errors(columns, ci_prob, subsets, masses))
     table = np.concatenate(tables, axis=-1)
     table[~np.isfinite(table)] = np.nan
     if not (shown := np.flatnonzero(~np.isnan(table[0]).all(axis=0))).size:
         raise ValueError("These scalars are all constant or NaN. Choose others with var_names.")
     labels, kept = [labels[j] for j in shown], table[0][:, shown]
-    naive = table[1 : 1 + max(_MOST_NAIVE_DOTS // len(shown), 1), :, shown]
+    naive = table[1:, :, shown]
 
     ax = ax or panels.subplots(figsize=(8, 4.6))[0, 0]
     ends = (f"{100 * (1 + sign * ci_prob) / 2:g}% end" for sign in (-1, 1))
@@ -173,21 +182,19 @@ def plot_selection(
     (2, 2)
     """
     check_count("max_parameters", max_parameters)
-    focus = list(focus_columns(thinned, idata, coords, labeller))
-    in_focus = {label for columns in focus for label in columns.labels}
-    chosen = paired_columns(thinned, idata, var_names, filter_vars, coords, labeller)
-    scalars, everything = {}, set()
-    for columns in chain(focus if var_names is None else [], chosen):
-        everything.update(columns.labels)
-        # Constants, such as the diagonal of a correlation matrix, show least and so come last.
-        for turn, j in enumerate(np.argsort(~columns.varying, kind="stable")[:max_parameters]):
-            label = columns.labels[j]
-            rank = not columns.varying[j], label not in in_focus, turn
-            scalars[label] = rank, columns.before[:, j].copy(), columns.after[:, j]
-    shown = sorted(scalars, key=lambda label: scalars[label][0])[:max_parameters]
-    labels = sorted((label for label in scalars if label in shown), key=lambda x: x not in in_focus)
-    _, before, after = zip(*(scalars[label] for label in labels), strict=True)
-    total = len(everything)
+    focus = {x.name: x for x in focus_variables(thinned, idata, coords, labeller)}
+    chosen = paired_variables(thinned, idata, var_names, filter_vars, coords, labeller)
+    variables = (focus if var_names is None else {}) | {
+        x.name: x for x in chosen if var_names is not None or x.name not in focus
+    }
+    shown: list[_Scalar] = []
+    for order, variable in enumerate(variables.values()):
+        shown += _first_scalars(variable, max_parameters, variable.name in focus, order)
+        shown = sorted(shown, key=lambda scalar: scalar.rank)[:max_parameters]
+    _, _, labels, before, after = zip(*sorted(shown, key=lambda x: x.position), strict=True)
+    if (masses := input_weights(thinned, idata, None)) is not None:
+        before = tuple(values[evenly_weighted(masses, len(masses))] for values in before)
+    total = sum(variable.size for variable in variables.values())
 
     count = len(labels)
     side = max(4.5, 1.9 * count)
@@ -211,6 +218,30 @@ def plot_selection(
     if total > count:
         figure.suptitle(f"{count} of {total} parameters: choose with var_names and coords")
     return axes
+
+
+class _Scalar(NamedTuple):
+    rank: tuple
+    position: tuple
+    label: str
+    before: Array
+    after: Array
+
+
+def _first_scalars(variable: Paired, most: int, in_focus: bool, place: int) -> list[_Scalar]:
+    """Read until `most` that vary are found. Constants show least, and so come last."""
+    found: list[tuple] = []
+    for columns in variable.blocks():
+        for j in np.argsort(~columns.varying, kind="stable")[:most]:
+            values = columns.before[:, j].copy(), columns.after[:, j].copy()
+            found.append((not columns.varying[j], columns.labels[j], *values))
+        found = sorted(found, key=lambda entry: entry[0])[:most]
+        if len(found) == most and not found[-1][0]:
+            break
+    return [
+        _Scalar((is_constant, not in_focus, turn), (not in_focus, place, turn), *rest)
+        for turn, (is_constant, *rest) in enumerate(found)
+    ]
 
 
 def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None) -> Axes:

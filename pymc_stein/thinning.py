@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pymc_stein.alerts import log
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
     import pymc as pm
     import xarray as xr
+    from numpy.typing import ArrayLike
 
     from pymc_stein.model.workers import Executor
     from pymc_stein.traces.containers import Container
@@ -30,6 +32,7 @@ def stein_thin(
     draws: int | None = None,
     equivalent_draws: float | None = None,
     focus: str | Sequence[str | xr.DataArray] | xr.DataArray | xr.Dataset | None = None,
+    weights: str | xr.DataArray | ArrayLike | None = None,
     plain: bool = False,
     method: Method = "anchored",
     debias: bool = True,
@@ -67,6 +70,10 @@ def stein_thin(
     focus : str, list of str, DataArray or Dataset, optional
         The quantities that matter most: names from the posterior or from another group with its
         draws (``"group/name"`` picks the group), or values computed over chain and draw.
+    weights : str, DataArray or array_like, optional
+        One non-negative number a draw, as from importance sampling: a name or labelled values, as
+        for `focus`, or an array in the posterior's shape. The draws that are kept weigh alike, and
+        stand for the weighted ones. Any correction starts from these weights.
     plain : bool, default False
         Return only what the input had: no ``source_*`` coordinates and no diagnostics group.
     method : {"anchored", "regularized", "stein"}, default "anchored"
@@ -151,13 +158,15 @@ def stein_thin(
     from pymc_stein.reading.bambi_traces import with_warmup_like_posterior
     from pymc_stein.reading.focus import Focus
     from pymc_stein.reading.sources import read_sample
+    from pymc_stein.reading.weights import read_weights
     from pymc_stein.report.record import log_selection, record_selection
     from pymc_stein.traces.containers import write_groups
     from pymc_stein.traces.result import DIAGNOSTICS, subset_groups
     from pymc_stein.traces.trace import Trace
 
     kernel_options = length_scale, beta, standardize, unique, entropy_weight
-    settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, focus is not None)
+    given = focus is not None, weights is not None
+    settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, *given)
     check_evaluation(hessian, executor)
     model = given_or_context(model)
     trace = Trace(
@@ -165,11 +174,19 @@ def stein_thin(
     )
     settings.size(len(trace), len(trace))
     priority = None if focus is None else Focus.read(trace, focus)
+    masses = None if weights is None else read_weights(trace, weights)
 
     with showing_progress(progressbar) as track:
         source = read_sample(
             trace, model, settings, check_model, hessian, executor, compile_kwargs, track
         )
+        if masses is not None:
+            source = source.weighted_by(masses)
+            if debias and source.is_moved_off_its_model(trace):
+                log.info(
+                    "The weights move the draws off the sampled model, so it corrects nothing."
+                )
+                settings = replace(settings, debias=False)
         if priority is not None:
             source = source._replace(sample=priority.added_to(source.sample, source.rows))
         selection = select(source.sample, settings, track)

@@ -11,18 +11,32 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_stein.core.distances import mean_distances, mean_gaps
-from pymc_stein.core.moments import divided, uniform, varies, weighted_moments
-from pymc_stein.core.rows import chunks
+from pymc_stein.core.moments import divided, uniform, varies, weighted_moments, weighted_quantiles
+from pymc_stein.core.rows import chunks, evenly_spaced
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array, Track
 from pymc_stein.core.whitening import Whitening
 
 MOST_COLUMNS = 512
 """Of a table. A few hundred draws can do little for each of more quantities than this."""
+LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.75, 0.9, 0.95, 0.975])
+"""The ends of the intervals that a result's worth must hold for."""
+_TAILS = np.array([0.01, 0.08, 0.92, 0.99])  # around the ends of 90% to 95% intervals
+_MOST_LANDMARKS = 32  # quantities; a subset can do little for the tails of more
 _FARTHEST = 1e4  # in sd; keeps the fourth powers of discarded draws well within float32
 _KEPT_BYTES = 2**26  # a larger whitened copy is dropped, and its rows are made again when needed
 _LARGEST_PREDICTION = np.float64(1e150)  # its square is finite
 _VARIABLES_ALIKE = 1 / 3  # this part of the importance lets a scalar count beside a long vector
+
+
+class Landmarks(NamedTuple):
+    """Some quantities, and what people report of them."""
+
+    values: Array
+    mean: Array
+    sd: Array
+    quantiles: Array
+    """A row for each of `LEVELS`."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +61,20 @@ class Quantities:
             factors[rows] = divided(self.importance[rows], gaps @ self.weights)
             means += factors[rows] @ gaps
         return factors, means
+
+    @cached_property
+    def landmarks(self) -> Landmarks:
+        values = self.values[evenly_spaced(len(self.values), _MOST_LANDMARKS)]
+        quantiles = weighted_quantiles(values, self.weights, LEVELS)
+        return Landmarks(values, *weighted_moments(values.T, self.weights), quantiles)
+
+    def tails(self) -> "Quantities | None":
+        """Return the quantities, if they are few, cut down to where wide intervals end."""
+        if len(self.values) > _MOST_LANDMARKS:
+            return None
+        a, b, c, d = weighted_quantiles(self.values, self.weights, _TAILS)[..., None]
+        values = np.clip(self.values, a, b) - b + np.clip(self.values, c, d) - c
+        return Quantities(values, self.importance, self.weights)
 
 
 class Cloud(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class SeparateMode:
-    """A mode that some chains stay in."""
+    """One of several modes."""
 
     chains: list[int]
     share: float
@@ -17,6 +17,17 @@ class SeparateMode:
     def weight(self) -> float:
         """What the mode is given."""
         return self.share if self.probability is None else self.probability
+
+
+@dataclass(frozen=True)
+class ModeFindings:
+    """Modes whose shares of the draws could not be taken on trust."""
+
+    each: list[SeparateMode]
+    is_sure: bool
+    """Whether their probabilities were estimated, and closely."""
+    relabelled: bool
+    """Whether some seem to differ only in which component is called which."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,7 @@ class Findings:
     """The effective size under the full correction, even if the weights stop short of it."""
     fallback: str = ""
     """Why the draws could not be debiased."""
-    modes: list[SeparateMode] = field(default_factory=list)
+    modes: ModeFindings | None = None
     correction: LargeCorrection | None = None
     too_narrow: float | None = None
     """The draws' width over the posterior's, in a direction where it is too small to repair."""
@@ -53,6 +64,16 @@ class Findings:
     """A coordinate in which the chains differ, though not by lying in separate modes."""
     skipped_checks: list[str] = field(default_factory=list)
     """What there were too few draws to look for."""
+
+    @property
+    def leaves_chains_apart(self) -> bool:
+        """Whether chains or modes were found to differ, and that was not mended."""
+        return self.disagreement is not None or bool(self.modes and not self.modes.is_sure)
+
+    @property
+    def explains_a_high_rhat(self) -> bool:
+        """Whether separate modes or burn-in were found."""
+        return bool(self.modes or (self.correction and not self.correction.explained_by_mixing))
 
     @property
     def most_equivalent_draws(self) -> float:

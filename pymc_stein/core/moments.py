@@ -23,6 +23,13 @@ def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(variance)
 
 
+def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """Return each row's first value at which its weights, which sum to 1, pass each level."""
+    order, each = np.argsort(values), np.arange(len(values))
+    totals = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, 1), axis=1)
+    return np.array([values[each, order[each, (totals > x).argmax(axis=1)]] for x in levels])
+
+
 def group_means(points: Array, weights: Array, groups: Array) -> tuple[Array, Array]:
     """Return the weighted mean and the weight of each numbered group that has any weight."""
     masses = np.bincount(groups, weights)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_stein.alerts import listing, log, warn
-from pymc_stein.core.findings import Findings, LargeCorrection, SeparateMode
+from pymc_stein.core.findings import Findings, LargeCorrection, ModeFindings
 from pymc_stein.core.sample import Sample
 
 
@@ -26,12 +26,10 @@ def warn_of_stuck_draws(sample: Sample, effect: str) -> None:
 def warn_of_findings(findings: Findings, sample: Sample, size: int) -> None:
     """Turn what weighing found into warnings, for a selection of `size` draws."""
     if findings.fallback:
-        remedy = (
-            "Pass the model and data as sampled" if sample.doubt else "Check convergence yourself"
-        )
         warn(
             f"The draws are matched as they are, without correcting bias, because "
-            f"{findings.fallback}. {remedy}; debias=False asks for this and ends the warning."
+            f"{findings.fallback}. {sample.remedy}; debias=False asks for this and ends the "
+            "warning."
         )
     if findings.modes:
         warn(_about_modes(findings.modes, sample))
@@ -68,34 +66,45 @@ def warn_of_missed_goal(goal: float, findings: Findings, size: int, reached: flo
     )
 
 
-def _about_modes(modes: list[SeparateMode], sample: Sample) -> str:
-    found = f"The chains stay in {len(modes)} separate modes"
-    if modes[0].probability is None:
+def _about_modes(modes: ModeFindings, sample: Sample) -> str:
+    found = f"The draws lie in {len(modes.each)} separate modes"
+    advice = "Modes that the sampler did not find are still missing."
+    if modes.relabelled:
+        advice = (
+            "Some seem to differ only by relabelling (label switching). That is harmless to "
+            "predictions; to read single components, order them in the model."
+        )
+    elif not modes.is_sure:
+        advice = "Sample longer, or use a sampler that crosses modes, such as SMC."
+    if modes.each[0].probability is None:
         cause = "the estimates are too noisy"
         if sample.logp is None or np.size(sample.unordered):
             cause = "that needs logp and a model without discrete variables"
         return (
             f"{found}, whose probabilities could not be estimated: {cause}. Each keeps its share "
-            "of the draws, which may be wrong. Use a sampler that crosses modes, such as SMC."
+            f"of the draws, so the weights may be wrong. {advice}"
         )
+    by_chain = len({tuple(mode.chains) for mode in modes.each}) > 1
     changes = [
-        f"chains {listing(list(map(sample.name_chain, mode.chains)))}: "
-        f"from {mode.share:.2f} to {mode.probability:.2f}"
-        for mode in modes
+        (f"chains {listing(list(map(sample.name_chain, mode.chains)))}: " if by_chain else "")
+        + f"from {mode.share:.2f} to {mode.probability:.2f}"
+        for mode in modes.each
     ]
+    doubt = "" if modes.is_sure else " The estimates are rough, so the weights may be wrong."
     return (
         f"{found} and were reweighted by each mode's estimated probability ({'; '.join(changes)})."
-        " Modes that no chain found are still missing."
+        f"{doubt} {advice}"
     )
 
 
 def _about_correction(correction: LargeCorrection, sample: Sample) -> str:
     change = (
         f"a large correction was made: the mean of {sample.name_coordinate(correction.coordinate)} "
-        f"moved by {correction.shift:+.2f} sd and its spread by {correction.stretch:+.0%}, and "
-        f"the effective size fell from {correction.size_before:.0f} to "
-        f"{correction.size_after:.0f}."
+        f"moved by {correction.shift:+.2f} sd and its spread by {correction.stretch:+.0%}"
     )
+    # It can rise, when the draws that are dropped are a few that were repeated many times.
+    before, after = round(correction.size_before), round(correction.size_after)
+    change += f", and the effective size fell from {before} to {after}." if after < before else "."
     if correction.explained_by_mixing:
         return (
             f"The chains mix slowly, so {change} Their autocorrelation explains it: they hold "

@@ -11,7 +11,8 @@ from pymc_stein.core.repeats import first_occurrences
 from pymc_stein.core.rows import ROUGH_DRAWS, chain_edges, chunks, evenly_spaced
 from pymc_stein.core.types import Array
 
-_ROW_FIELDS = ("points", "chain", "scores", "logp", "hessian_diag", "focus")
+_LEAST_WEIGHT = 1e-100  # of the largest; the squares of smaller ones would underflow
+_ROW_FIELDS = ("points", "chain", "scores", "logp", "hessian_diag", "focus", "weights")
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,16 @@ class Sample:
     focus: Array | None = None
     """Shape (n, k): the quantities that have priority, less any constants."""
     focus_variables: Array | None = None
+    weights: Array | None = None
+    """Shape (n,), all positive: the user's own, if the draws do not weigh alike."""
     predict: Callable[[Array], Array | None] = lambda points: None
     """Gives a row of the model's predictions for each of some points, if it has any."""
     find_wall: Callable[["Sample"], str | None] | None = None
     """Says why Stein's identities fail, if they do; by default this is judged from the draws."""
     doubt: str = ""
     """Why the density may not be that of the draws, which then must not be corrected."""
+    remedy: str = "Check convergence yourself"
+    """What to do if they are not corrected."""
     name_coordinate: Callable[[int], str] = "column {}".format
     name_chain: Callable[[int], object] = str
 
@@ -94,6 +99,15 @@ class Sample:
         if callable(diagonals := self.hessian_diag):
             taken["hessian_diag"] = lambda some, planned: diagonals(rows[some], planned)
         return replace(self, **taken)
+
+    def weighted_by(self, weights: Array, rows: Array) -> tuple["Sample", Array]:
+        """Attach the user's weights, of which `rows` are ours. Return the draws that have any."""
+        if not (weights := weights[rows]).any():
+            raise ValueError("weights are zero at every usable draw. Check them and the draws.")
+        weights = np.divide(weights, weights.max(), dtype=float)
+        rows = np.flatnonzero(weights > _LEAST_WEIGHT)
+        own = None if weights[rows].min() == 1 else weights[rows] / weights.sum()
+        return replace(self.take(rows), weights=own), rows
 
     def laplacians(self, rows: Array, scale: Array, planned: int) -> Array:
         """Return the truncated Laplacian of log p, in coordinates divided by `scale`.

@@ -18,14 +18,12 @@ from pymc_stein.core.settings import Settings
 from pymc_stein.core.types import Array, Track
 
 _USUAL_GAIN = 4  # a kept draw is worth about this many; it sizes the work before the size is known
-_FIRST_TRY = 1 / 50  # of the goal; even one quantity gains less than this
-_LEAST_GROWTH = 1.06  # so the size overshoots the least that would do by little
 _NEARLY_ALL = 0.9  # of the run's worth; the rest would take most of its draws
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The chosen rows, most useful first, and what they were chosen with."""
+    """The chosen rows, in the result's order, and what they were chosen with."""
 
     rows: Array
     kernel: SteinKernel
@@ -73,35 +71,26 @@ def _anchored(
         features = Features(weighted.sample, weighted.weights, True, track)
 
     @cache
-    def equivalent_draws(size: int) -> measure.EquivalentDraws:
-        return measure.equivalent_draws(features, subset.rows(), findings.most_equivalent_draws)
+    def worth(rows: tuple[int, ...]) -> measure.EquivalentDraws:
+        return measure.equivalent_draws(features, np.array(rows), findings.most_equivalent_draws)
+
+    def figure() -> float:
+        return worth(tuple(subset.rows())).figure
 
     if goal is None:
         subset.grow(size)
         notices.warn_of_findings(findings, sample, size)
     else:
         most = findings.most_equivalent_draws
-        aim = goal if goal <= most else _NEARLY_ALL * most
-        size = _grow_until(subset, aim, lambda size: equivalent_draws(size).figure)
+        size = search.size_for(subset, goal if goal <= most else _NEARLY_ALL * most, figure)
         notices.warn_of_findings(findings, sample, size)
-        if (reached := equivalent_draws(size).figure) < goal:
-            notices.warn_of_missed_goal(goal, findings, size, reached)
+        if figure() < goal:
+            notices.warn_of_missed_goal(goal, findings, size, figure())
 
     rows = sample.first[weighted.rows[subset.best_first()]]
+    rows = search.shuffled_in_blocks(rows, sample.points)
     entropy_weight = settings.entropy_weight_at(size) if subset.uses_gradient else 0.0
-    return Selection(rows, kernel, entropy_weight, partial(equivalent_draws, size), findings)
-
-
-def _grow_until(subset: search.AnchoredSearch, aim: float, figure: Callable[[int], float]) -> int:
-    """Add draws until `figure` of the size reaches `aim`, and return the size."""
-    size = min(ceil(aim * _FIRST_TRY), subset.most)
-    while True:
-        subset.grow(size)
-        if figure(size) >= aim or size == subset.most:
-            return size
-        # The figure grows no faster than the size squared, so this step does not overshoot.
-        growth = np.clip(np.sqrt(aim / figure(size)), _LEAST_GROWTH, 2)
-        size = min(ceil(size * growth), subset.most)
+    return Selection(rows, kernel, entropy_weight, partial(worth, tuple(subset.rows())), findings)
 
 
 def _fit_kernel(sample: Sample, settings: Settings, weights: Array | None = None) -> SteinKernel:

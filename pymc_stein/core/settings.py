@@ -5,6 +5,10 @@ from math import inf
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
+import numpy as np
+
+from pymc_stein.core.types import Array
+
 Method = Literal["anchored", "regularized", "stein"]
 LengthScale = float | Literal["median"]
 HessianSource = Literal["auto", "exact", "finite-difference"]
@@ -27,6 +31,7 @@ class Settings:
     debias: bool
     equivalent_draws: float | None = None
     focused: bool = False
+    weighted: bool = False
 
     def __post_init__(self) -> None:
         if self.draws is not None:
@@ -44,6 +49,7 @@ class Settings:
         own_options = {
             "debias=False": not self.debias,
             "focus": self.focused,
+            "weights": self.weighted,
             "equivalent_draws": goal is not None,
         }
         for option, given in own_options.items():
@@ -101,6 +107,20 @@ def check_entropy_weight(weight: Any) -> None:
     """Require None or a weight that rewards density."""
     if weight is not None and not 0 <= _number(weight) < inf:
         raise ValueError(f"entropy_weight must be a finite number, 0 or more, got {weight!r}.")
+
+
+def checked_weights(weights: Array) -> Array:
+    """Require weights that can be normalised, and return them as floats."""
+    if weights.dtype.kind not in "fiub":
+        raise TypeError(f"weights must hold real numbers, got dtype {weights.dtype}.")
+    if not np.isfinite(weights).all() or (weights < 0).any():
+        raise ValueError(
+            "weights must be finite and not negative or NaN. For log weights, pass "
+            "np.exp(log_weights - log_weights.max())."
+        )
+    if not weights.any():
+        raise ValueError("weights are all zero. At least one draw needs a positive weight.")
+    return weights.astype(float)
 
 
 def _number(value: Any) -> float:

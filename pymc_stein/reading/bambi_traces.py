@@ -21,7 +21,7 @@ def as_sampled(idata: Container, model: Any) -> Container:
     trace = Trace(idata)
     reader, group = Reader(trace, model, None), trace.posterior
     candidates = TraceWithModel.candidates(reader, check=False)
-    draws = reader.draws(candidates[0].reading, trace.labels.get_indexer(group.labels))
+    draws = reader.draws(candidates[0].reading, np.argsort(trace.order))
     if candidates[0].reading.intercept_moved:
         draws = bambi.with_intercept_moved(reader.holder, draws, to_sampled=True)
     sizes = [group.dataset.sizes[dim] for dim in group.sample_dims]

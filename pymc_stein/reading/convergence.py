@@ -20,6 +20,7 @@ _BATCHES_A_CHAIN = 16  # whose means show autocorrelation
 _SHORTEST_CHAIN = 4  # that ArviZ accepts
 _GOOD_RHAT, _GOOD_ESS = 1.01, 400  # as Vehtari et al. (2021) advise
 _MOST_RHAT, _LEAST_ESS = 1.05, 100  # beyond these, an estimate of the ESS is itself unreliable
+_APART_RHAT = 1.1  # a sixth of the variance lies between chains
 
 
 class Convergence(NamedTuple):
@@ -38,11 +39,20 @@ class Convergence(NamedTuple):
         """Whether the run's Monte Carlo error can be read off it. One chain has no R-hat."""
         return self.input_ess >= _LEAST_ESS and not self.input_rhat > _MOST_RHAT
 
+    @property
+    def has_marginal_rhat(self) -> bool:
+        return _GOOD_RHAT < self.input_rhat <= _MOST_RHAT
+
+    @property
+    def chains_disagree(self) -> bool:
+        return self.input_rhat > _APART_RHAT
+
     def faults(self) -> list[str]:
         """Describe the figures that are bad."""
+        count = self.input_divergences
         descriptions = {
-            f"{self.input_divergences:.0f} divergences": self.input_divergences > 0,
-            f"an R-hat of {self.input_rhat:.3f}": self.input_rhat > _GOOD_RHAT,
+            f"{count:.0f} divergence{'s' * (count != 1)}": count > 0,
+            f"an R-hat of {self.input_rhat:.2f}": self.input_rhat > _MOST_RHAT,
             f"a bulk ESS of only {self.input_ess:.0f}": self.has_low_ess,
         }
         return [text for text, is_bad in descriptions.items() if is_bad]

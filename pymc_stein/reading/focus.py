@@ -12,7 +12,6 @@ from pymc_stein.core.features import MOST_COLUMNS
 from pymc_stein.core.moments import varies
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array
-from pymc_stein.traces.groups import DrawGroup
 from pymc_stein.traces.trace import Located, Trace
 
 # Where a name is looked for first: an observed variable's name is in log_likelihood too.
@@ -34,7 +33,7 @@ class Focus:
         entries = [focus] if single or not isinstance(focus, Iterable) else list(focus)
         tables = {}
         for position, entry in enumerate(entries):
-            for label, name, located in _variables(trace, entry):
+            for label, name, located in variables_of(trace, entry, "focus"):
                 values = located.gather(name, MOST_COLUMNS)
                 if values.dtype.kind not in "biuf":
                     raise TypeError(f"focus {label!r} must hold numbers, got {values.dtype}.")
@@ -59,13 +58,13 @@ class Focus:
         return replace(sample, focus=np.hstack(tables, dtype=float), focus_variables=variables)
 
 
-def _variables(trace: Trace, entry: Any) -> Iterator[tuple[str, Hashable, Located]]:
+def variables_of(trace: Trace, entry: Any, role: str) -> Iterator[tuple[str, Hashable, Located]]:
     """Yield the recorded name, the stored name and the place of each variable of an entry."""
     if isinstance(entry, str):
-        yield _named(trace, entry)
+        yield _named(trace, entry, role)
         return
     if isinstance(entry, xr.DataArray):
-        entry = entry.to_dataset(name="focus" if entry.name is None else entry.name)
+        entry = entry.to_dataset(name=role if entry.name is None else entry.name)
     elif isinstance(entry, xr.DataTree):
         entry = entry.to_dataset()
     elif not isinstance(entry, xr.Dataset):
@@ -73,22 +72,11 @@ def _variables(trace: Trace, entry: Any) -> Iterator[tuple[str, Hashable, Locate
             "focus must be names, or a DataArray or Dataset over chain and draw, got "
             f"{type(entry).__name__}. For plain arrays use thin_array."
         )
-    group = DrawGroup.of("focus", entry)
-    if group is None:
-        raise ValueError(f"focus must run over chain and draw, but has {list(entry.dims)}.")
-    group.require_unique_labels()
-    positions = group.labels.get_indexer(trace.labels)
-    if missing := int(np.count_nonzero((positions < 0) | trace.warmup)):
-        raise ValueError(
-            f"focus is missing {missing} of the trace's {len(trace)} draws, which are matched by "
-            "their chain and draw labels. Compute it from the whole posterior"
-            + (", and drop include_warmup." if trace.include_warmup else ".")
-        )
-    located = Located([(group, np.ones(len(trace), bool), positions)])
+    located = trace.match(role, entry)
     yield from ((f"computed/{name}", name, located) for name in entry.data_vars)
 
 
-def _named(trace: Trace, entry: str) -> tuple[str, Hashable, Located]:
+def _named(trace: Trace, entry: str, role: str) -> tuple[str, Hashable, Located]:
     groups = {
         group: trace.groups[group]
         for group in (*_FIRST_GROUPS, *trace.groups)
@@ -100,12 +88,12 @@ def _named(trace: Trace, entry: str) -> tuple[str, Hashable, Located]:
             located = trace.locate(group, np.arange(len(trace)))
             if located is None or not located.has(name):
                 raise ValueError(
-                    f"focus {entry!r} is missing some of the posterior's draws in {group}. "
+                    f"{role} {entry!r} is missing some of the posterior's draws in {group}. "
                     "Compute it for every draw first."
                 )
             return name if group == "posterior" else f"{group}/{name}", name, located
     known = dict.fromkeys(name for dataset in groups.values() for name in dataset.data_vars)
     raise ValueError(
-        f"focus names {entry!r}, which is not in the posterior or a group that follows its "
+        f"{role} names {entry!r}, which is not in the posterior or a group that follows its "
         f"draws. They have {listing(list(known), limit=20)}."
     )

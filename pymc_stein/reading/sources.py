@@ -17,6 +17,7 @@ from pymc_stein.reading.evaluated import TraceWithModel
 from pymc_stein.reading.reader import WITHOUT_MODEL, Reader
 from pymc_stein.reading.rule import Verdict, judge
 from pymc_stein.reading.without_model import sample_without_model
+from pymc_stein.reading.witnesses import is_from_exact_sampler
 from pymc_stein.traces.trace import Trace
 
 
@@ -29,6 +30,23 @@ class Source(NamedTuple):
     convergence: Convergence
     witness: str = "none"
     graphs: Graphs | None = None
+    weights: Array | None = None
+    """The user's own, for each row of the trace."""
+    weightless: int = 0
+    """How many usable draws were left out for having no weight."""
+
+    def weighted_by(self, weights: Array) -> "Source":
+        """Attach the user's weights, and leave out the draws that have none."""
+        sample, kept = self.sample.weighted_by(weights, self.rows)
+        dropped = len(self.rows) - len(kept)
+        return self._replace(
+            sample=sample, rows=self.rows[kept], weights=weights, weightless=dropped
+        )
+
+    def is_moved_off_its_model(self, trace: Trace) -> bool:
+        """Whether the draws were the model's unweighted, so that correcting would undo that."""
+        is_shown = self.witness in ("log density", "converged run") and is_from_exact_sampler(trace)
+        return is_shown and (self.sample.weights is not None or self.weightless > 0)
 
 
 def read_sample(
@@ -68,11 +86,16 @@ def read_sample(
         _require_stein_kernel(joined, doubt, f"method={settings.method!r}")
     if joined is None:
         sample, rows, convergence = sample_without_model(trace)
-        return Source(replace(sample, doubt=doubt), rows, convergence)
+        return Source(_doubted(sample, doubt), rows, convergence)
     if joined.reading.data and not doubt:
         log.info(joined.reading.about_stored_data())
     sample, rows = joined.sample(hessian, settings.method == "anchored" and hessian != "exact")
-    return Source(replace(sample, doubt=doubt), rows, joined.convergence, witness, joined.graphs)
+    return Source(_doubted(sample, doubt), rows, joined.convergence, witness, joined.graphs)
+
+
+def _doubted(sample: Sample, doubt: str) -> Sample:
+    remedy = "Pass the model and data as they were sampled"
+    return replace(sample, doubt=doubt, remedy=remedy) if doubt else sample
 
 
 def _require_stein_kernel(joined: TraceWithModel | None, doubt: str, subject: str) -> None:

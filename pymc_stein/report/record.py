@@ -15,7 +15,7 @@ from pymc_stein.model.hessian import HessianDiagonals
 from pymc_stein.reading.convergence import Convergence
 from pymc_stein.reading.focus import Focus
 from pymc_stein.reading.sources import Source
-from pymc_stein.traces.result import FOCUS_SEPARATOR, diagnostics_group
+from pymc_stein.traces.result import FOCUS_SEPARATOR, diagnostics_group, with_weights
 from pymc_stein.traces.trace import Trace
 
 
@@ -34,7 +34,7 @@ def record_selection(
         "method": settings.method,
         "draws": len(rows),
         "input_draws": len(trace),
-        "non_finite_draws": len(trace) - len(sample),
+        "non_finite_draws": len(trace) - len(sample) - source.weightless,
         **source.convergence._asdict(),
         "witness": source.witness,
         "include_warmup": trace.include_warmup,
@@ -55,11 +55,14 @@ def record_selection(
             "debias": settings.debias,
             "effective_size": findings.effective_size,
             "fallback": findings.fallback or "none",
-            "mode_weights": [mode.weight for mode in findings.modes] or None,
+            "mode_weights": [mode.weight for mode in findings.modes.each]
+            if findings.modes
+            else None,
             "predictions": "none" if source.graphs is None else source.graphs.about_predictions,
             "skipped_checks": ", ".join(findings.skipped_checks) or "none",
         }
-    return diagnostics_group(ksd_curves(sample, rows, selection.kernel, track), attrs)
+    group = diagnostics_group(ksd_curves(sample, rows, selection.kernel, track), attrs)
+    return group if source.weights is None else with_weights(group, trace, source.weights)
 
 
 def _about_second_derivatives(sample: Sample, size: int) -> dict[str, str]:
@@ -75,18 +78,33 @@ def log_selection(
     trace: Trace, settings: Settings, selection: Selection, convergence: Convergence
 ) -> None:
     """Say what was kept, and whether the run that it came from can be trusted."""
-    equivalent, faults = selection.equivalent_draws(), convergence.faults()
-    line = (
-        f"Kept {len(selection.rows)} of {len(trace)} draws, worth about {equivalent.figure:.0f} "
-        "evenly spaced ones"
-    )
-    if equivalent.focus is not None:
-        line += f" for the focus and {equivalent.overall:.0f} overall"
-    if faults:
+    equivalent, findings = selection.equivalent_draws(), selection.findings
+    line = f"Kept {len(selection.rows)} of {len(trace)} draws"
+    is_mended = findings is not None and findings.explains_a_high_rhat
+    if (findings and findings.leaves_chains_apart) or (
+        convergence.chains_disagree and not is_mended
+    ):
+        line += ". Chains or modes disagree, and that was not mended: do not trust the result"
+        is_sound = False
+    else:
+        line += f", worth about {equivalent.figure:.0f} evenly spaced ones"
+        if equivalent.focus is not None:
+            line += f" for the focus and {equivalent.overall:.0f} overall"
+        is_sound = True
+    if faults := convergence.faults():
         listed = " and ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
-        line += f". The input had {listed}, which thinning hides but does not mend"
-    level = logging.WARNING if faults else logging.INFO
-    log.log(level, "%s. R-hat and ESS mean nothing on the thinned draws.", line)
+        is_corrected = is_mended and is_sound
+        line += f". The input had {listed}" + ", which thinning hides but does not mend" * (
+            not is_corrected
+        )
+    elif convergence.has_marginal_rhat:
+        line += f". The input's R-hat of {convergence.input_rhat:.3f} is a little high"
+    log.log(
+        logging.INFO if is_sound and not faults else logging.WARNING,
+        "%s. R-hat and ESS mean nothing on the thinned draws. To simulate outcomes, use "
+        "pymc_stein.sample_posterior_predictive: PyMC's noise would undo the gain.",
+        line,
+    )
     # Evenly spaced draws of a slow chain are not independent, which the goal may have assumed.
     goal = settings.equivalent_draws
     if (

@@ -1,7 +1,9 @@
-"""Pair each scalar parameter's thinned draws with all its draws."""
+"""Pair each scalar parameter's thinned draws with all its draws, a block of scalars at a time."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
+from math import prod
 from typing import Any, Literal
 
 import arviz as az
@@ -18,10 +20,12 @@ from pymc_stein.traces.trace import Located, Trace
 VarNames = str | Sequence[str] | None
 FilterVars = Literal["like", "regex"] | None
 
+_BLOCK_VALUES = 2**20  # 8 MiB, of which the statistics make a few copies
+
 
 @dataclass(frozen=True)
 class Columns:
-    """One variable, with a column for each of its scalars."""
+    """Some scalars of one variable, with a column each."""
 
     labels: list[str]
     before: NDArray
@@ -30,14 +34,66 @@ class Columns:
     """Whether each scalar changes between draws by more than rounding."""
 
 
-def paired_columns(
+class Paired:
+    """The chosen scalars of one variable, in both traces. Nothing is read until it is asked for.
+
+    This works by position, as xarray cannot select along a dimension that a variable repeats.
+    """
+
+    def __init__(
+        self, name: Any, before: Located, after: Located, coords: Mapping[Any, Any], labeller: Any
+    ) -> None:
+        self.name, self._before, self._after, self._labeller = name, before, after, labeller
+        self._dims, self._own_dims = (
+            x.group.other_dims(x.group.dataset.variables[name]) for x in (after, before)
+        )
+        self._axes: list[tuple[pd.Index, NDArray, NDArray]] = []
+        """Along each dimension: the labels, and their positions after and before thinning."""
+        for dim in self._dims:
+            index, own_index = (x.group.dataset.get_index(dim) for x in (after, before))
+            kept = np.arange(len(index))
+            if dim in coords:
+                picks = [coords[dim]] if np.isscalar(coords[dim]) else coords[dim]
+                kept = _positions(dim, index, picks)
+            full = kept if own_index.equals(index) else _positions(dim, own_index, index[kept])
+            self._axes.append((index[kept], kept, full))
+        self.size = prod(len(labels) for labels, _, _ in self._axes)
+
+    def blocks(self) -> Iterator[Columns]:
+        """Read the scalars in order."""
+        room = max(_BLOCK_VALUES // len(self._before), 1)
+        cuts: list[list[slice]] = []
+        for labels, _, _ in reversed(self._axes):
+            cuts.insert(0, [slice(start, start + room) for start in range(0, len(labels), room)])
+            room = max(room // max(len(labels), 1), 1)
+        return map(self._read, product(*cuts))
+
+    def _read(self, cuts: tuple[slice, ...]) -> Columns:
+        dims, own_dims = self._dims, self._own_dims
+        axes = [[part[cut] for part in axis] for axis, cut in zip(self._axes, cuts, strict=True)]
+        order = np.arange(len(dims)) if dims == own_dims else np.array([*map(dims.index, own_dims)])
+        kept = self._after.gather_part(self.name, [axis[1] for axis in axes])
+        full = self._before.gather_part(self.name, [axes[i][2] for i in order])
+        full = full.transpose(0, *(1 + np.argsort(order)))
+        # Repeated dimensions get distinct keys, or the labeller would see only one of them.
+        keys = [f"{dim}'" if dim in dims[:axis] else dim for axis, dim in enumerate(dims)]
+        entries = [enumerate(axis[0], cut.start) for axis, cut in zip(axes, cuts, strict=True)]
+        labels = []
+        for entry in product(*entries):
+            places, names = ({k: x[i] for k, x in zip(keys, entry, strict=True)} for i in (0, 1))
+            labels.append(self._labeller.make_label_flat(self.name, names, places))
+        full, kept = (values.reshape(len(values), -1) for values in (full, kept))
+        return Columns(labels, np.asarray(full, float), np.asarray(kept, float), varies(full))
+
+
+def paired_variables(
     thinned: Container,
     idata: Container,
     var_names: VarNames,
     filter_vars: FilterVars,
     coords: Mapping[str, Any] | None,
     labeller: Any,
-) -> Iterator[Columns]:
+) -> Iterator[Paired]:
     """Yield the variables that ArviZ's `var_names`, `filter_vars` and `coords` pick."""
     before, after = Trace(idata).posterior_rows(), Trace(thinned).posterior_rows()
     posterior = after.group.dataset
@@ -52,51 +108,29 @@ def paired_columns(
     labeller = labeller or default_labeller()
     for name in names:
         if before.has(name):
-            yield _columns(name, before, after, coords or {}, labeller)
+            yield Paired(name, before, after, coords or {}, labeller)
         elif var_names is not None:  # otherwise it was added to the thinned trace afterwards
             raise KeyError(f"{name!r} is not in idata. Pass the trace that was thinned.")
 
 
-def focus_columns(
+def focus_variables(
     thinned: Container, idata: Container, coords: Mapping[str, Any] | None, labeller: Any
-) -> Iterator[Columns]:
+) -> Iterator[Paired]:
     """Yield the variables that the result was focused on, as far as both traces hold them."""
     diagnostics = read_diagnostics(thinned)
     focus = "" if diagnostics is None else diagnostics.attrs.get("focus", "")
     traces = Trace(idata), Trace(thinned)
-    for entry in filter(None, focus.split(FOCUS_SEPARATOR)):
-        group, _, name = entry.rpartition("/")
-        before, after = (t.locate(group or "posterior", np.arange(len(t))) for t in traces)
-        if before is not None and after is not None and before.has(name) and after.has(name):
-            yield _columns(name, before, after, coords or {}, labeller or default_labeller())
-
-
-def _columns(
-    name: Any, before: Located, after: Located, coords: Mapping[Any, Any], labeller: Any
-) -> Columns:
-    """Work by position, as xarray cannot select along a dimension that a variable repeats."""
-    dims, own_dims = (x.group.other_dims(x.group.dataset.variables[name]) for x in (after, before))
-    kept, full = after.gather(name), before.gather(name)
-    if own_dims != dims:
-        full = full.transpose(0, *(1 + own_dims.index(dim) for dim in dims))
-    indexes = []
-    for axis, dim in enumerate(dims, start=1):
-        index, own_index = (x.group.dataset.get_index(dim) for x in (after, before))
-        if dim in coords:
-            picks = [coords[dim]] if np.isscalar(coords[dim]) else coords[dim]
-            positions = _positions(dim, index, picks)
-            kept, index = kept.take(positions, axis), index[positions]
-        if not own_index.equals(index):
-            full = full.take(_positions(dim, own_index, index), axis)
-        indexes.append(index)
-    # Repeated dimensions get distinct keys, or the labeller would see only one of them.
-    keys = [f"{dim}'" if dim in dims[:axis] else dim for axis, dim in enumerate(dims)]
-    labels = []
-    for position in np.ndindex(kept.shape[1:]):
-        sel = {key: index[i] for key, index, i in zip(keys, indexes, position, strict=True)}
-        labels.append(labeller.make_label_flat(name, sel, dict(zip(keys, position, strict=True))))
-    full, kept = (values.reshape(len(values), -1) for values in (full, kept))
-    return Columns(labels, full.astype(float), kept.astype(float), varies(full))
+    # A name may hold the separator itself, so the names are looked for in the text.
+    padded, found = FOCUS_SEPARATOR + focus + FOCUS_SEPARATOR, []
+    for group, holder in traces[1].draw_groups.items():
+        for name in holder.dataset.data_vars:
+            entry = name if group == "posterior" else f"{group}/{name}"
+            if (place := padded.find(f"{FOCUS_SEPARATOR}{entry}{FOCUS_SEPARATOR}")) >= 0:
+                found.append((place, group, name))
+    for _, group, name in sorted(found, key=lambda entry: entry[0]):
+        before, after = (trace.locate(group, np.arange(len(trace))) for trace in traces)
+        if before is not None and after is not None and before.has(name):
+            yield Paired(name, before, after, coords or {}, labeller or default_labeller())
 
 
 def _positions(dim: Any, index: pd.Index, labels: Any) -> NDArray:

@@ -1,6 +1,7 @@
 """All that differs between ArviZ 0 (InferenceData, PyMC 5) and ArviZ 1 (DataTree, PyMC 6)."""
 
 import importlib
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import arviz as az
@@ -25,6 +26,11 @@ def read_groups(idata: Container) -> dict[str, xr.Dataset]:
         return {node.relative_to(idata): node.to_dataset() for node in nodes}
     if _ARVIZ_0 and isinstance(idata, az.InferenceData):
         return {name: idata[name] for name in idata.groups()}
+    if isinstance(idata, Mapping):
+        raise TypeError(
+            "Expected a trace, got a dict. For one of draws, such as NumPyro's get_samples(), pass "
+            "az.convert_to_dataset({name: np.asarray(x)[None] for name, x in samples.items()})."
+        )
     raise TypeError(
         f"Expected InferenceData, a DataTree or a posterior Dataset, got {type(idata).__name__}. "
         "Convert a MultiTrace with pm.to_inference_data; for plain arrays use thin_array."
@@ -41,11 +47,6 @@ def write_groups(groups: dict[str, xr.Dataset], like: Container) -> Container:
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = attrs
     return tree
-
-
-def may_hold_prediction_data(idata: Container) -> bool:
-    """Whether predicting may have replaced the data groups, which only PyMC 6 does."""
-    return isinstance(idata, xr.DataTree) and "posterior_predictive" in idata.children
 
 
 def default_labeller() -> Any:

@@ -1,12 +1,16 @@
 """Find draws by label in one group, however it is laid out, and load only those."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+
+_COMPARED_SCALARS = 4  # of each variable, to tell a repeated draw from another run's
 
 
 class DrawGroup:
@@ -37,22 +41,39 @@ class DrawGroup:
                 return cls(name, dataset, dims)
         return None
 
-    def require_unique_labels(self) -> None:
+    @cached_property
+    def _ambiguous(self) -> NDArray:
+        """The positions whose label names another draw too. A resampled draw is only a repeat."""
+        if self.labels.is_unique:
+            return np.zeros(0, int)
+        repeats = np.flatnonzero(self.labels.duplicated())
+        firsts, differs = self.positions(self.labels[repeats]), np.zeros(len(repeats), bool)
+        for name in self.dataset.data_vars:
+            a, b = (self.gather(name, rows, _COMPARED_SCALARS) for rows in (repeats, firsts))
+            differs |= ((a != b) & (a == a)).reshape(len(repeats), -1).any(axis=1)
+        return repeats[differs]
+
+    def require_clear_labels(self) -> None:
         """Refuse labels that name more than one draw."""
-        if not self.labels.is_unique:
-            chain, draw = self.labels[self.labels.duplicated()][0]
+        if len(self._ambiguous):
+            chain, draw = self.labels[self._ambiguous[0]]
             raise ValueError(
-                f"The labels in {self.name!r} are ambiguous: chain {chain}, draw {draw} occurs "
-                "more than once, as after concatenating runs. Relabel the chains or draws of "
+                f"The labels in {self.name!r} are ambiguous: chain {chain}, draw {draw} names "
+                "different values, as after concatenating runs. Relabel the chains or draws of "
                 "every group, for example with assign_coords(chain=range(n_chains))."
             )
 
+    def positions(self, labels: pd.MultiIndex) -> NDArray:
+        """Return where each label first occurs, or -1."""
+        if self.labels.is_unique:
+            return self.labels.get_indexer(labels)
+        firsts = np.flatnonzero(~self.labels.duplicated())
+        return np.append(firsts, -1)[self.labels[firsts].get_indexer(labels)]
+
     def locate(self, labels: pd.MultiIndex) -> NDArray | None:
-        """Return the positions of `labels`, or None unless each occurs exactly once."""
-        if not self.labels.is_unique:
-            return None
-        positions = self.labels.get_indexer(labels)
-        return positions if (positions >= 0).all() else None
+        """Return the positions of `labels`, or None unless each names one draw."""
+        positions = self.positions(labels)
+        return positions if (positions >= 0).all() and not len(self._ambiguous) else None
 
     def other_dims(self, variable: xr.Variable) -> tuple[Hashable, ...]:
         """Return a variable's dimensions within one draw."""
@@ -72,12 +93,22 @@ class DrawGroup:
 
         With `most`, load only about that many of its scalars, evenly spaced.
         """
+        sizes = [self.dataset.sizes[dim] for dim in self.other_dims(self.dataset.variables[name])]
+        picks = [np.arange(0, *pair) for pair in zip(sizes, _strides(sizes, most), strict=True)]
+        return self.gather_part(name, positions, picks)
+
+    def gather_part(self, name: Hashable, positions: NDArray, picks: Sequence[NDArray]) -> NDArray:
+        """Like `gather`, but load only the given positions along each of the other axes."""
         variable = self.dataset.variables[name]
         *outer, inner = self.sample_dims
         dims = self.other_dims(variable)
-        strides = _strides([self.dataset.sizes[dim] for dim in dims], most)
-        cuts = {dim: slice(None, None, stride) for dim, stride in zip(dims, strides, strict=True)}
-        shape = [len(range(self.dataset.sizes[dim])[cuts[dim]]) for dim in dims]
+        # Files are read in rising order, and xarray takes only slices of a repeated dimension.
+        is_plain = len(set(dims)) == len(dims)
+        read = [np.unique(x) if is_plain else np.arange(x.min(), x.max() + 1) for x in picks]
+        if not all(map(np.array_equal, read, picks)):
+            places: Any = np.ix_(*map(np.searchsorted, read, picks))
+            return self.gather_part(name, positions, read)[(slice(None), *places)]
+        shape = list(map(len, picks))
         values = np.empty((len(positions), *shape), variable.dtype)
         chains, draws = np.divmod(positions, self.dataset.sizes[inner])
         # A chain at a time and in order: file formats read that without loading anything else.
@@ -86,16 +117,25 @@ class DrawGroup:
             np.split(order, np.flatnonzero(np.diff(chains[order])) + 1) if len(order) else ()
         ):
             wanted, repeats = np.unique(draws[rows], return_inverse=True)
-            is_range = wanted[-1] - wanted[0] == len(wanted) - 1
-            indexers = {inner: slice(wanted[0], wanted[-1] + 1) if is_range else wanted}
-            indexers |= cuts | dict.fromkeys(outer, chains[rows[0]])
-            part = variable[tuple(indexers[dim] for dim in variable.dims)]
+            cuts = map(_as_slice, picks)
+            indexers = {inner: _as_slice(wanted)} | dict.fromkeys(outer, chains[rows[0]])
+            part = variable[
+                tuple(indexers[x] if x in indexers else next(cuts) for x in variable.dims)
+            ]
             loaded = part.values
             if inner in part.dims:
                 loaded = np.moveaxis(loaded, part.dims.index(inner), 0)
                 loaded = loaded[repeats] if len(wanted) < len(rows) else loaded
             values[rows] = loaded
         return values
+
+
+def _as_slice(positions: NDArray) -> slice | NDArray:
+    """Turn rising positions into a slice if they are evenly spaced, which is read much faster."""
+    steps = np.unique(np.diff(positions))
+    if len(steps) > 1 or not len(positions):
+        return positions
+    return slice(positions[0], positions[-1] + 1, steps.max(initial=1))
 
 
 def _strides(shape: list[int], most: int | None) -> list[int]:

@@ -8,12 +8,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_stein.alerts import listing, warn
+from pymc_stein.core.memory import describe_bytes, fits_in_memory
 from pymc_stein.traces.containers import Container, read_groups
 from pymc_stein.traces.trace import SOURCE_COORDS, Located, Trace
 
 DIAGNOSTICS = "stein_diagnostics"
 FORMAT_VERSION = 1
 FOCUS_SEPARATOR = ", "  # netCDF would turn a list of one name into a string
+_ROOM_TO_WORK = 2  # times a group's size; reading it may take a copy
 
 
 def subset_groups(trace: Trace, rows: NDArray, plain: bool) -> dict[str, xr.Dataset]:
@@ -25,17 +27,27 @@ def subset_groups(trace: Trace, rows: NDArray, plain: bool) -> dict[str, xr.Data
         if name.startswith(("warmup_", "_warmup")) or name == DIAGNOSTICS or _is_smc(name, dataset):
             continue
         if not trace.follows_posterior(name):
-            groups[name] = dataset.copy()
+            groups[name] = dataset
         elif (located := trace.locate(name, rows)) is not None:
             groups[name] = _subset(located, len(rows)).assign_coords(sources)
             left_out += [f"{name}.{var}" for var in dataset.data_vars if not located.has(var)]
         else:
             left_out.append(name)
+    for name, dataset in list(groups.items()):
+        unread = sum(x.nbytes for x in dataset.variables.values() if not x._in_memory)
+        if fits_in_memory(_ROOM_TO_WORK * unread):
+            # The source may be closed, deleted or overwritten by this very result.
+            groups[name] = dataset.compute().drop_encoding() if unread else dataset.copy()
+        else:
+            del groups[name]
+            warn(
+                f"The group {name!r} is left out of the result: its {describe_bytes(unread)} are "
+                "too large to load. It stays in the source, so do not save the result over that."
+            )
     if left_out:
         warn(
             f"Left out of the result, for not covering all chosen draws: {listing(left_out)}. "
-            "Compute them again from the thinned trace, for example with "
-            "pm.sample_posterior_predictive or pm.compute_log_likelihood."
+            "If you need them, compute them again from the thinned trace."
         )
     return groups
 
@@ -74,6 +86,21 @@ def diagnostics_group(curves: Mapping[str, NDArray], attrs: Mapping[str, Any]) -
         coords={"step": np.arange(1, len(curves["ksd"]) + 1)},
         attrs={"format_version": FORMAT_VERSION, **stored},
     )
+
+
+def with_weights(diagnostics: xr.Dataset, trace: Trace, weights: NDArray) -> xr.Dataset:
+    """Add the weights of the input's draws, so that the result can be compared with those."""
+    chain, draw = (np.asarray(trace.labels.get_level_values(level)) for level in (0, 1))
+    labels = {"input_chain": ("input", chain), "input_draw": ("input", draw)}
+    return diagnostics.assign(weights=("input", weights)).assign_coords(labels)
+
+
+def read_weights_of_input(thinned: Container) -> xr.DataArray | None:
+    """Return the weights that a result was made with, if any, labelled by chain and draw."""
+    diagnostics = read_diagnostics(thinned)
+    if diagnostics is None or "weights" not in diagnostics:
+        return None
+    return diagnostics["weights"].rename(input_chain="chain", input_draw="draw")
 
 
 def read_diagnostics(thinned: Container) -> xr.Dataset | None:

@@ -1,13 +1,14 @@
 """A trace as one list of draws: chain after chain, each in time order."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_stein.alerts import listing
-from pymc_stein.traces.containers import Container, may_hold_prediction_data, read_groups
+from pymc_stein.traces.containers import Container, read_groups
 from pymc_stein.traces.groups import DrawGroup
 
 SOURCE_COORDS = ("source_chain", "source_draw", "source_warmup")
@@ -20,7 +21,6 @@ class Trace:
 
     def __init__(self, idata: Container, include_warmup: bool = False) -> None:
         self.groups = read_groups(idata)
-        self.may_hold_prediction_data = may_hold_prediction_data(idata)
         self.draw_groups = {
             name: group
             for name, dataset in self.groups.items()
@@ -42,7 +42,8 @@ class Trace:
             )
         draw = np.asarray(labels.get_level_values(1))
         time = draw if draw.dtype.kind in "iuf" else np.arange(len(draw))
-        order = np.lexsort((time, ~warmup, chain))
+        self.order = order = np.lexsort((time, ~warmup, chain))
+        """For each row, its position in the posterior as stored."""
         self.labels, self.chain, self.warmup = labels[order], chain[order], warmup[order]
 
     def __len__(self) -> int:
@@ -54,7 +55,7 @@ class Trace:
             raise ValueError(f"The trace has no {name} group (its groups: {present}). {remedy}")
         if name not in self.draw_groups or not len(self.draw_groups[name].labels):
             raise ValueError(f"The {name} group has no draws along chain and draw. {remedy}")
-        self.draw_groups[name].require_unique_labels()
+        self.draw_groups[name].require_clear_labels()
         return self.draw_groups[name]
 
     def chain_label(self, chain: int) -> Hashable:
@@ -67,6 +68,8 @@ class Trace:
         if group is None or name in _PRIOR_GROUPS or name.startswith(("warmup_", "_warmup")):
             return False
         own = self.posterior.labels
+        if len(group.labels) == 1 < len(own) and name.startswith("unconstrained"):
+            return False  # the mode of a Laplace approximation
         if len(group.labels) == len(own) and group.locate(own) is not None:
             return True
         words = set(name.split("_"))
@@ -84,6 +87,21 @@ class Trace:
                     return None
                 parts.append((holder, mask, positions))
         return Located(parts)
+
+    def match(self, name: str, dataset: xr.Dataset) -> "Located":
+        """Find every row, by its labels, in values that the user computed from the posterior."""
+        group = DrawGroup.of(name, dataset)
+        if group is None:
+            raise ValueError(f"{name} must run over chain and draw, but has {list(dataset.dims)}.")
+        group.require_clear_labels()
+        positions = group.positions(self.labels)
+        if missing := int(np.count_nonzero((positions < 0) | self.warmup)):
+            raise ValueError(
+                f"{name} is missing {missing} of the trace's {len(self)} draws, which are matched "
+                "by their chain and draw labels. Compute it from the whole posterior"
+                + (", and drop include_warmup." if self.include_warmup else ".")
+            )
+        return Located([(group, np.ones(len(self), bool), positions)])
 
     def posterior_rows(self, rows: NDArray | None = None) -> "Located":
         """Find `rows`, or all rows, in the posterior, which holds every one."""
@@ -116,6 +134,14 @@ class Located:
     def has(self, name: Hashable) -> bool:
         """Whether every row has the variable."""
         return all(name in holder.dataset.variables for holder, _, _ in self.parts)
+
+    def __len__(self) -> int:
+        return len(self.parts[0][1])
+
+    def gather_part(self, name: Hashable, picks: Sequence[NDArray]) -> NDArray:
+        """Load some of a variable's scalars, from rows that are all in the main group."""
+        ((group, _, positions),) = self.parts
+        return group.gather_part(name, positions, picks)
 
     def borrow(self, name: Hashable) -> NDArray:
         """Like `gather`, but the array may be the user's own, and must not be written to."""

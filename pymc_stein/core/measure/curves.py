@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_stein.core.kernel import SteinKernel
 from pymc_stein.core.measure.discrepancy import laplacians, squared_ksd_path
-from pymc_stein.core.rows import evenly_spaced
+from pymc_stein.core.rows import evenly_spaced, evenly_weighted
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array, Track
 
@@ -15,7 +15,10 @@ def ksd_curves(sample: Sample, rows: Array, kernel: SteinKernel, track: Track) -
     if sample.scores is None:
         return {name: np.full(size, np.nan) for name in ("ksd", "ksd_naive", "lksd")}
     squared = squared_ksd_path(kernel, sample, rows, track)
-    naive_rows = evenly_spaced(len(sample), size)[_spreading_order(size)]
+    naive_rows = evenly_spaced(len(sample), size)
+    if sample.weights is not None:
+        naive_rows = evenly_weighted(sample.weights, size)
+    naive_rows = naive_rows[_spreading_order(size)]
     corrections = np.cumsum(laplacians(kernel, sample, rows, track))
     return {
         "ksd": np.sqrt(squared),

@@ -2,7 +2,8 @@
 
 Between k evenly spaced draws and all n, the energy distance (Székely and Rizzo, 2013) is
 proportional to 1/k - 1/n. The constant comes from evenly spaced subsets of the subset's own size.
-The distance is taken in several views of the draws, and the least flattering one counts.
+So are the squared errors of means, sds and the ends of intervals. All are taken in several views of
+the draws, and the least flattering one counts.
 """
 
 from collections.abc import Callable
@@ -13,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_stein.core.distances import mean_distances
-from pymc_stein.core.features import Features, Quantities
-from pymc_stein.core.moments import uniform
+from pymc_stein.core.features import LEVELS, Features, Landmarks, Quantities
+from pymc_stein.core.moments import divided, uniform
 from pymc_stein.core.rows import evenly_weighted, stratified, working_size
 from pymc_stein.core.runtime import single_threaded_blas, untracked
 from pymc_stein.core.sample import Sample
@@ -42,23 +43,27 @@ def equivalent_draws(features: Features, rows: Array, most: float = inf) -> Equi
     weights = features.weights
     count = 1 / (weights @ weights)
 
-    def figure(error: Callable[[Array], float], width: int) -> float:
+    def figure(errors: Callable[[Array], Array | float], width: int) -> float:
         subsets = max(_BASELINE_ERRORS // max(width, 1), _LEAST_SUBSETS)
         offsets = (np.arange(subsets)[:, None] + 0.5) / subsets
-        baseline = np.mean([*map(error, evenly_weighted(weights, len(rows), offsets))])
-        ratio = max(error(rows), 0) / baseline if baseline > 0 else 0.0  # constants
+        baseline = np.mean([*map(errors, evenly_weighted(weights, len(rows), offsets))], axis=0)
+        ratio = np.max(divided(np.maximum(errors(rows), 0), baseline))  # 0 for constants
         return float(min(1 / (1 / count + ratio * max(1 / len(rows) - 1 / count, 0)), most))
 
     def marginal_figure(table: Quantities) -> float:
         return figure(partial(_marginal_error, table), len(table.values))
 
+    def reported_figure(table: Quantities) -> float:
+        own = figure(partial(_reported_errors, table.landmarks), len(table.landmarks.values))
+        return min(own, marginal_figure(table))
+
     with single_threaded_blas():
-        tables = [features.parameters, features.scores, features.predictions]
-        figures = [marginal_figure(table) for table in tables if table is not None]
+        figures = [reported_figure(x) for x in (features.parameters, features.predictions) if x]
+        figures += [marginal_figure(features.scores)] if features.scores else []
         if features.sample.dimension:
             # A pairwise distance costs far more than a marginal one, and varies less.
             figures.append(figure(partial(_joint_error, features), 4 * features.sample.dimension))
-        focus = None if features.focus is None else marginal_figure(features.focus)
+        focus = None if features.focus is None else reported_figure(features.focus)
     return EquivalentDraws(min(figures), focus)
 
 
@@ -70,10 +75,9 @@ def equivalent_draws_of_rows(sample: Sample, rows: Array, track: Track) -> Equiv
     return equivalent_draws(features, np.searchsorted(both, rows))
 
 
-def equivalent_draws_of_points(points: Array, subset: Array) -> float:
-    """Judge any points as a stand-in for `points`."""
-    points = points[stratified(len(points), working_size(len(subset)))]
-    weights = np.pad(uniform(len(points)), (0, len(subset)))
+def equivalent_draws_of_points(points: Array, subset: Array, weights: Array) -> float:
+    """Judge any points as a stand-in for weighted `points`."""
+    weights = np.pad(weights / weights.sum(), (0, len(subset)))
     sample = Sample(np.vstack([points, subset]), np.zeros(len(weights), int))
     rows = np.arange(len(points), len(weights))
     return equivalent_draws(Features(sample, weights, True, untracked), rows).overall
@@ -83,6 +87,17 @@ def _joint_error(features: Features, rows: Array) -> float:
     to_sample = features.cloud.mean_distances
     within = mean_distances(features.whitened(rows), uniform(len(rows))).mean()
     return float(2 * to_sample[rows].mean() - features.weights @ to_sample - within)
+
+
+def _reported_errors(known: Landmarks, rows: Array) -> Array:
+    """Return the squared errors of the mean, the sd, and each interval's ends, over quantities."""
+    ordered = np.sort(known.values[:, rows]).astype(float)
+    places = LEVELS * (len(rows) - 1)  # as np.quantile reads them, which is far slower
+    below = places.astype(int)
+    lower, upper = ordered[:, below], ordered[:, np.minimum(below + 1, len(rows) - 1)]
+    ends = np.square(lower + (places - below) * (upper - lower) - known.quantiles.T).mean(axis=0)
+    moments = np.square([ordered.mean(axis=1) - known.mean, ordered.std(axis=1) - known.sd])
+    return np.concatenate([moments.mean(axis=1), (ends + ends[::-1])[: len(LEVELS) // 2]])
 
 
 def _marginal_error(table: Quantities, rows: Array) -> float:

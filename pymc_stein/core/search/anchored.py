@@ -28,6 +28,8 @@ _SCORES_BESIDE_PREDICTIONS = QuantityShares(marginals=0.15, variances=0.08)  # b
 _FOR_THE_COVARIANCE = 0.4  # where that cannot be matched, scores hold the narrow directions' spread
 _HEIGHTS = QuantityShares(marginals=0.06, means=0.08)
 _FOCUS = QuantityShares(marginals=0.6, variances=0.15)
+_TAILS = QuantityShares(marginals=0.3, outward=True)
+_FOCUS_TAILS = QuantityShares(marginals=0.8, outward=True)
 # A second energy kernel, along the parameters' own axes, keeps pair plots right. Its share is
 # this over d: in many dimensions it only repeats the others.
 _PAIRS_SHARE_TIMES_D, _PAIRS_UP_TO, _MOST_PAIRS_SHARE = 11.0, 32, 3.0
@@ -72,9 +74,14 @@ class AnchoredSearch:
         if sorting is not None:
             sorting.result()
         terms.insert(0, _quantity_term(features, rows, track))
-        self._subset = Subset(terms, settings.unique, pool if is_large else None)
+        self._terms, self._helper = terms, pool if is_large else None
+        self.clear()
+
+    def clear(self) -> None:
+        """Start again from no draws."""
+        self._subset = Subset(self._terms, self._settings.unique, self._helper)
         self._entropy_factor = 0.0
-        self._laplacian_known = np.zeros(len(rows), bool)
+        self._laplacian_known = np.zeros(self.most, bool)
 
     @property
     def most(self) -> int:
@@ -138,6 +145,9 @@ def _quantity_term(features: Features, rows: Array, track: Track) -> QuantityTer
         tables.append((features.scores, shares))
     if features.focus is not None:
         tables.append((features.focus, _FOCUS))
+    for table, shares in ((features.parameters, _TAILS), (features.focus, _FOCUS_TAILS)):
+        if table is not None and (tails := table.tails()) is not None:
+            tables.append((tails, shares))
     sample = features.sample
     width = sample.points.shape[1]
     pairs = min(_PAIRS_SHARE_TIMES_D / width, _MOST_PAIRS_SHARE) if width <= _PAIRS_UP_TO else 0.0

@@ -29,6 +29,9 @@ class QuantityShares(NamedTuple):
     marginals: float
     means: float = 0.0
     variances: float = 0.0
+    outward: bool = False
+    """Leave out the marginal kernel's diagonal. The i-th of m draws then aims at the quantile
+    i / (m - 1), where `np.quantile` takes it to lie, and not at (i + 1/2) / m."""
 
 
 class QuantityTerm:
@@ -68,6 +71,8 @@ class QuantityTerm:
             self._blocks[blocks] = values.reshape(width, -1, WIDTH).swapaxes(0, 1)
             squared = np.square(values[:, : part.stop - part.start])
             self.diagonal[part] = means @ squared + variances @ (squared - squares[:, None]) ** 2
+        for table, shares in tables:
+            self.diagonal -= 2 * shares.outward * shares.marginals * table.marginal_kernel[1][rows]
 
     def add_row(self, index: int, row: Array) -> None:
         """Add the uncentred kernel between candidate `index` and every one to `row`."""

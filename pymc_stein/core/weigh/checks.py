@@ -2,34 +2,32 @@
 
 import numpy as np
 
-from pymc_stein.core.findings import LargeCorrection, SeparateMode
+from pymc_stein.core.findings import LargeCorrection
 from pymc_stein.core.moments import between_share, divided, effective_size, weighted_moments
 from pymc_stein.core.rows import ROUGH_DRAWS, chunks, evenly_spaced
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array
-from pymc_stein.core.weigh.modes import Mode
 
 _LARGE_SHIFT, _LARGE_STRETCH = 0.2, 0.12  # in sd, and relative; either moves an interval visibly
 _ENOUGH_DRAWS = 900  # with this many independent draws those are six standard errors
+_CLEARLY = 4  # standard errors, and times less than a mere change of sign would give
 _LARGE_LOSS = 2  # the factor by which the effective size may fall unremarked
 _SLOW_MIXING = 4  # draws for each independent one; batch means are not this far off by chance
 _BATCHES = 32  # whose means show autocorrelation, to within a quarter
 _LARGE_DISAGREEMENT = 0.5  # of the variance lies between chains: an R-hat of 1.4
 _LEAST_DEGREES_OF_FREEDOM = 30  # within chains; with fewer, chance reaches that share
-_REGULAR_VISITOR = 1 / 5  # of the most draws that any chain has in a mode
 
 
-def separate_modes(
-    sample: Sample, modes: list[Mode], shares: Array, probabilities: Array | None
-) -> list[SeparateMode]:
-    """Describe each mode by the chains that stay in it."""
-    found = []
-    for i, mode in enumerate(modes):
-        counts = np.bincount(sample.chain[mode.rows], mode.membership)
-        chains = np.flatnonzero(counts > _REGULAR_VISITOR * counts.max()).tolist()
-        probability = None if probabilities is None else float(probabilities[i])
-        found.append(SeparateMode(chains, float(shares[i]), probability))
-    return found
+def has_negated_scores(sample: Sample) -> bool:
+    """Whether s . (x - mean) is clearly positive on average; under the density it is -d."""
+    if sample.scores is None:
+        return False
+    rows = evenly_spaced(len(sample), ROUGH_DRAWS)
+    points = sample.continuous[rows]
+    products = np.einsum("ij,ij->i", points - points.mean(axis=0), sample.scores[rows])
+    with np.errstate(all="ignore"):
+        least = products.mean() - _CLEARLY * products.std() / np.sqrt(len(rows))
+    return bool(least > sample.dimension / _CLEARLY)
 
 
 def large_correction(

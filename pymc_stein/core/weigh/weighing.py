@@ -1,5 +1,7 @@
 """Weigh the draws: look for walls, find modes, drop burn-in, and apply Stein's identities."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_stein.core.findings import Findings
@@ -9,14 +11,14 @@ from pymc_stein.core.sample import Sample, WeightedSample
 from pymc_stein.core.types import Array, Track
 from pymc_stein.core.weigh import checks, walls
 from pymc_stein.core.weigh.burn_in import burn_in
-from pymc_stein.core.weigh.mode_masses import mode_probabilities
-from pymc_stein.core.weigh.modes import Piece, find_mode_cores, split_between_modes
+from pymc_stein.core.weigh.modes import Cores, find_cores, mode_weights, split_between_modes
 from pymc_stein.core.weigh.narrowness import TOO_NARROW
 from pymc_stein.core.weigh.stein_weights import stein_weights
 
 _AMPLE_SUPPORT = 4  # times the size; with a smaller effective size, more of a long trace is used
 # A subset gains from following the correction even when it rests on fewer draws than it keeps.
 _LEAST_SUPPORT = 1 / 3
+_FEWEST_FOR_MODES = 40  # draws; two groups of twenty can still show a valley
 _MINOR_MODE = 0.01  # a mode this improbable gets too few draws for its width to matter
 
 
@@ -25,16 +27,13 @@ def weigh(sample: Sample, size: int, debias: bool, track: Track) -> tuple[Weight
     skipped: list[str] = []
     fallback = _reason_not_to_debias(sample, skipped) if debias else ""
     debias = debias and not fallback
-    cores = find_mode_cores(sample, skipped) if debias else []
     limit = working_size(size)
     while True:
-        rows = stratified(len(sample), limit)
-        part = sample.take(rows)
-        weighted = WeightedSample(part, rows, _base_weights(part))
+        weighted = _working_part(sample, limit)
         if debias:
-            weighted, findings = _debiased(weighted, cores, size, track)
+            weighted, findings = _debiased(weighted, size, track)
         else:
-            distinct = effective_size(weighted.weights, part.first)
+            distinct = effective_size(weighted.weights, weighted.sample.first)
             findings = Findings(effective_size=distinct, supported_size=distinct)
         if findings.supported_size >= _AMPLE_SUPPORT * size or limit >= len(sample):
             break
@@ -44,11 +43,47 @@ def weigh(sample: Sample, size: int, debias: bool, track: Track) -> tuple[Weight
     return _condensed(weighted, size), findings
 
 
+def _working_part(sample: Sample, limit: int) -> WeightedSample:
+    """Return at most `limit` rows that stand for the draws as they were given."""
+    if sample.weights is None:
+        rows = stratified(len(sample), limit)
+        part = sample.take(rows)
+        return WeightedSample(part, rows, _base_weights(part))
+    weights = sample.weights
+    if len(sample) > limit:
+        weights = np.bincount(evenly_weighted(weights, limit), minlength=len(sample))
+    # A weighted draw's place in its run says nothing: a nested sampler's rise is no burn-in.
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(weights))
+    part = replace(sample.take(rows), chain=np.zeros(len(rows), int), weights=None)
+    return WeightedSample(part, rows, weights[rows] / weights.sum())
+
+
+def _typical_rows(weights: Array) -> Array:
+    """Return distinct rows that are spread about as the weighted ones are."""
+    return np.unique(evenly_weighted(weights, round(weights.sum() ** 2 / (weights @ weights))))
+
+
+def _cores(plain: WeightedSample, height: Array, skipped: list[str]) -> Cores | None:
+    sample = plain.sample
+    assert sample.scores is not None
+    rows = _typical_rows(plain.weights * ~burn_in(height, sample.chain))
+    rows = rows[sample.first[rows] == rows]
+    if len(rows) < _FEWEST_FOR_MODES:
+        skipped.append("separate modes")
+        return None
+    part = sample.take(rows)
+    assert part.scores is not None
+    return find_cores(part.continuous, part.scores, part.chain)
+
+
 def _reason_not_to_debias(sample: Sample, skipped: list[str]) -> str:
     if sample.doubt:
         return sample.doubt
     if sample.scores is None:
         return "the model has no gradient"
+    if sample.weights is not None:
+        sample = sample.take(np.random.default_rng(0).permutation(_typical_rows(sample.weights)))
+        sample = replace(sample, chain=np.zeros(len(sample), int))
     if sample.find_wall is None and len(sample.distinct) < walls.FEWEST_DRAWS:
         skipped.append("walls in the density")
         return ""
@@ -64,16 +99,15 @@ def _base_weights(sample: Sample) -> Array:
     return weights / weights.sum()
 
 
-def _debiased(
-    plain: WeightedSample, cores: list[Piece], size: int, track: Track
-) -> tuple[WeightedSample, Findings]:
+def _debiased(plain: WeightedSample, size: int, track: Track) -> tuple[WeightedSample, Findings]:
     sample, base = plain.sample, plain.weights
     assert sample.scores is not None
     points, height = sample.continuous, sample.logp
     if height is None:
         variances = weighted_moments(points, base)[1] ** 2
         height = -np.einsum("ij,ij,j->i", sample.scores, sample.scores, variances)
-    modes = split_between_modes(points, sample.scores, cores)
+    skipped: list[str] = []
+    modes = split_between_modes(points, sample.scores, _cores(plain, height, skipped))
     shares = np.array([base[mode.rows] @ mode.membership for mode in modes])
     shares /= shares.sum()
 
@@ -87,12 +121,15 @@ def _debiased(
             points[own], modes[i].scores, kept, sample.first[own], _LEAST_SUPPORT * size * shares[i]
         )
 
-    estimates = mode_probabilities(sample, modes, weights) if len(modes) > 1 else None
-    probabilities = shares if estimates is None else estimates
+    probabilities, found = shares, None
+    if len(modes) > 1:
+        probabilities, found = mode_weights(sample, modes, base, shares, weights)
     combined = probabilities @ weights
     findings = Findings(
         effective_size(combined, sample.first),
         supported_size=float(1 / np.sum(probabilities**2 / sizes)),
+        modes=found,
+        skipped_checks=skipped,
         correction=checks.large_correction(sample, base, settled, shares @ weights),
     )
     if (width := widths[probabilities > _MINOR_MODE].min(initial=1)) < TOO_NARROW:
@@ -100,10 +137,8 @@ def _debiased(
     if np.isinf(widths).all():
         findings.skipped_checks.append("missing tails")
     tilt = 0.0  # with several modes it stays 0, as the gradient cannot see their weights
-    if len(modes) > 1:
-        findings.modes = checks.separate_modes(sample, modes, shares, estimates)
-    else:
-        findings.disagreement = checks.disagreement(sample, combined, findings.skipped_checks)
+    findings.disagreement = checks.disagreement(sample, weights[probabilities.argmax()], skipped)
+    if len(modes) == 1:
         tilt = max(effective_size(settled, sample.first) / findings.supported_size - 1, 0)
     return WeightedSample(sample, plain.rows, combined, corrected=True, tilt=tilt), findings
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from pymc_stein import SteinWarning, thin_array
-from pymc_stein.core.weigh.mode_masses import log_mass
+from pymc_stein.core.weigh.modes.masses import log_mass
 from tests.helpers import Mixture, caught, said
 
 MIXTURES = {

@@ -1,0 +1,192 @@
+"""Find modes by where the draws lie: cut them at a valley, and then each side again.
+
+A valley is a thin stretch along some direction, into which the density falls from both sides.
+Directions are proposed from the scores, the draws' spread, the outermost draws and the chains.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_stein.core.moments import divided, group_means, uniform
+from pymc_stein.core.rows import ROUGH_DRAWS, evenly_spaced
+from pymc_stein.core.types import Array
+from pymc_stein.core.whitening import matrix_powers
+
+_SMALLEST_MODE = 10  # draws; fewer cannot show a slope
+_MOST_MODES = 32  # each is weighed on its own
+_MOST_COORDINATES, _DRAWS_A_COORDINATE = 64, 4  # those least like a normal's are looked at
+_USUAL_DRAWS, _OUTERMOST = 1024, 64  # a rare mode shows among the outermost
+_PROPOSALS = 4  # directions from each source
+_STRETCHES = 32  # of the run, short enough to catch a chain that crosses now and then
+_NARROW_WINDOW, _WIDE_WINDOWS = 6, 20  # in draws, for rare modes; and in all, for shallow valleys
+# Depths of a valley, in standard errors of the log density. By chance the deepest of many is 5 or 6.
+_PROMISING, _DEEP, _EMPTY = 6.0, 7.0, 20.0
+_TRIED, _REFINEMENTS = 3, 4
+_STANDARD_ERRORS = 3  # by which a slope must fall
+
+
+class Cores(NamedTuple):
+    """A normal fitted to each mode, along the few directions that tell the modes apart."""
+
+    directions: Array
+    centers: list[Array]
+    roots: list[Array]
+    """Of the precisions."""
+
+
+def find_cores(points: Array, scores: Array, chain: Array) -> Cores | None:
+    """Return None if the draws, which are distinct and in time order, lie in one mode."""
+    waiting, leaves = [np.arange(len(points))], []
+    directions: list[Array] = []
+    while waiting:
+        rows = waiting.pop()
+        is_open = len(rows) >= 2 * _SMALLEST_MODE and len(directions) + 1 < _MOST_MODES
+        whole = slice(None) if len(rows) == len(points) else rows
+        if is_open and (cut := _cut(points[whole], scores[whole], chain[whole])):
+            directions.append(cut[0])
+            waiting += [rows[cut[1]], rows[~cut[1]]]
+        else:
+            leaves.append(rows)
+    if not directions:
+        return None
+    basis = np.transpose(directions)
+    values = points @ basis
+    # Directions repeat each other when there are more modes than coordinates.
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(values.T)))
+    independent = axes[:, variances > 1e-10 * variances[-1]]
+    parts = [values[rows] @ independent for rows in leaves]
+    roots = [_precision_root(part) for part in parts]
+    return Cores(basis @ independent, [part.mean(axis=0) for part in parts], roots)
+
+
+def _precision_root(values: Array) -> Array:
+    """Shrunk toward the diagonal, as a mode may have few draws."""
+    covariance = np.atleast_2d(np.cov(values.T))
+    sd = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(sd, sd) + np.eye(len(sd)) * len(sd) / len(values) ** 2
+    return matrix_powers(correlation, -0.5)[0] / sd[:, None]
+
+
+def _cut(points: Array, scores: Array, chain: Array) -> tuple[Array, Array] | None:
+    """Return a direction with a valley, and whether each draw lies beyond that."""
+    some = evenly_spaced(len(points), ROUGH_DRAWS)
+    oddness = points[some].var(axis=0) * scores[some].var(axis=0)  # 1 for an independent normal
+    count = min(_MOST_COORDINATES, len(points) // _DRAWS_A_COORDINATE, np.count_nonzero(oddness))
+    if not count:
+        return None
+    columns = np.argsort(-oddness)[:count]
+    x = points.take(columns, axis=1)
+    x -= x.mean(axis=0)
+    sd = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
+    x /= sd
+    root, inverse_root = matrix_powers(x.T @ x / len(x), 0.5, -0.5)
+    y = x @ inverse_root
+    radii = np.einsum("ij,ij->i", y, y)
+    rows = _looked_at(radii)
+    y, s = y[rows], scores[rows].take(columns, axis=1) * sd @ root
+    proposals = _proposals(y, s, root, chain[rows])
+    depths = _valleys(proposals @ y.T)[0]
+    for best in np.argsort(-depths)[:_TRIED]:
+        if depths[best] > _PROMISING and (found := _refined(proposals[best], y, s)):
+            covector = inverse_root @ found[0]
+            direction = np.zeros(points.shape[1])
+            direction[columns] = covector / sd
+            return direction, x @ covector > found[1]
+    return None
+
+
+def _looked_at(radii: Array) -> Array:
+    """Return rows from all over the run, and the outermost."""
+    if len(radii) <= _USUAL_DRAWS:
+        return np.arange(len(radii))
+    # Multiples of the golden ratio meet no period, such as that of an ensemble's walkers.
+    usual = (np.arange(_USUAL_DRAWS) * (np.sqrt(5) - 1) / 2 % 1 * len(radii)).astype(np.intp)
+    return np.union1d(usual, np.argpartition(radii, -_OUTERMOST)[-_OUTERMOST:])
+
+
+def _proposals(y: Array, s: Array, root: Array, chain: Array) -> Array:
+    """Return directions, one a row, for whitened draws and scores.
+
+    Between modes the draws spread far while the scores stay large, which no normal allows.
+    """
+
+    def leading(values: Array) -> Array:
+        return np.linalg.eigh(values.T @ values)[1][:, -_PROPOSALS:].T
+
+    radii = np.einsum("ij,ij->i", y, y)
+    stretches = chain + np.arange(len(y)) * _STRETCHES // len(y)
+    outermost = y[np.argsort(-radii)[: _PROPOSALS * _SMALLEST_MODE : _SMALLEST_MODE]]
+    # Within the directions between modes, each one's draws point away from all the others.
+    between = leading(s)
+    centers = y[evenly_spaced(len(y), 2 * _PROPOSALS, 0.5)] @ between.T @ between
+    return np.vstack(
+        [
+            between,
+            leading(root),
+            root[:_PROPOSALS],
+            leading(group_means(y, uniform(len(y)), stretches)[0]),
+            outermost,
+            centers,
+            radii @ y,  # the skew
+        ]
+    )
+
+
+def _valleys(positions: Array) -> tuple[Array, Array]:
+    """Return how clear each row's deepest valley is, in standard errors, and where it lies.
+
+    The density is read off the length of a window that holds a fixed number of draws.
+    """
+    ordered, each = np.sort(positions), np.arange(len(positions))
+    depths, places = np.zeros((2, len(positions)))
+    for window in {_NARROW_WINDOW, max(ordered.shape[1] // _WIDE_WINDOWS, _NARROW_WINDOW)}:
+        step = max(window // 3, 1)
+        marks = ordered[:, ::step]
+        lengths = marks[:, 3:] - marks[:, :-3]
+        before = np.minimum.accumulate(lengths, axis=1)
+        after = np.minimum.accumulate(lengths[:, ::-1], axis=1)[:, ::-1]
+        ratios = divided(lengths, np.maximum(before, after))
+        start = ratios.argmax(axis=1)
+        depth = np.sqrt(3 * step) * np.log(np.maximum(ratios[each, start], 1))
+        # The cut goes through the widest gap within the window.
+        inside = ordered[each[:, None], start[:, None] * step + np.arange(3 * step + 1)]
+        widest = np.diff(inside).argmax(axis=1)
+        place = (inside[each, widest] + inside[each, widest + 1]) / 2
+        depths, places = np.maximum(depths, depth), np.where(depth > depths, place, places)
+    return depths, places
+
+
+def _refined(direction: Array, y: Array, s: Array) -> tuple[Array, float] | None:
+    """Turn toward the direction that best separates the two sides; return it and the cut."""
+    best, deepest = None, _DEEP
+    for _ in range(_REFINEMENTS):
+        positions = y @ direction
+        (depth,), (place,) = _valleys(positions[None])
+        beyond = positions > place
+        if depth < _PROMISING or min(beyond.sum(), (~beyond).sum()) < _SMALLEST_MODE:
+            break
+        sides = ((~beyond, 1), (beyond, -1))
+        # Beside an empty valley it is enough that the density does not clearly rise into it.
+        most = _STANDARD_ERRORS if depth > _EMPTY else -_STANDARD_ERRORS
+        if depth > deepest and all(_slope(y, s, on, sign * direction) < most for on, sign in sides):
+            best, deepest = (direction, float(place)), depth
+        elif best is not None:
+            break
+        direction = y[beyond].mean(axis=0) - y[~beyond].mean(axis=0)  # Fisher's, once whitened
+    return best
+
+
+def _slope(y: Array, s: Array, on_side: Array, direction: Array) -> float:
+    """Return the slope along `direction`, in standard errors, at the draws farthest that way.
+
+    The slope of the positions' own density is the mean of s . v for any v with direction . v = 1.
+    The v is taken that has the least noise: along others, correlations would bury the slope.
+    """
+    # A side may hold several modes, and the nearest may be small.
+    order = np.flatnonzero(on_side)[np.argsort(-(y[on_side] @ direction))]
+    near = s[order[:ROUGH_DRAWS]]
+    squares = near.T @ near + len(direction) / len(s) * s.T @ s
+    slopes = near @ np.linalg.lstsq(squares, direction)[0]
+    fronts = (slopes[: len(slopes) // parts] for parts in (2, 4, 8, 16) if len(slopes) >= 5 * parts)
+    return min(float(divided(x.mean() * np.sqrt(len(x)), x.std())) for x in fronts)

@@ -1,0 +1,78 @@
+"""Decide between the modes' shares of the draws and their estimated probabilities."""
+
+from itertools import combinations
+
+import numpy as np
+
+from pymc_stein.core.findings import ModeFindings, SeparateMode
+from pymc_stein.core.moments import divided, weighted_moments
+from pymc_stein.core.sample import Sample
+from pymc_stein.core.types import Array
+from pymc_stein.core.weigh.modes.masses import mode_probabilities
+from pymc_stein.core.weigh.modes.splitting import Mode
+
+_FREE_CROSSING = 0.03  # the standard error of a share that chains have settled for themselves
+_CONTRADICTION = 3.5  # standard errors
+_SURE_ERROR, _USABLE_ERROR = 0.025, 0.1  # of a probability; beyond the last, shares may be as good
+_FEWEST_BETWEEN = 5  # draws; with fewer on a mode's border, no chain walked across it
+_REGULAR_VISITOR = 1 / 5  # of the most draws that any chain has in a mode
+_SAME_HEIGHT = 0.3  # in sd of the log density
+
+
+def mode_weights(
+    sample: Sample, modes: list[Mode], base: Array, shares: Array, weights: Array
+) -> tuple[Array, ModeFindings | None]:
+    """Return what each mode weighs, and findings unless the shares stand without doubt.
+
+    `weights` has a row for each mode.
+    """
+    memberships = np.zeros(weights.shape)
+    for own, mode in zip(memberships, modes, strict=True):
+        own[mode.rows] = mode.membership
+    counts = _independent_visits(memberships > 0.5, sample.chain, base)
+    crosses_freely = (shares * (1 - shares) < counts * _FREE_CROSSING**2).all()
+    estimates, errors = mode_probabilities(sample, modes, weights)
+    is_usable = bool(errors.max() <= _USABLE_ERROR)
+    if crosses_freely:
+        variances = divided(estimates * (1 - estimates) + 1 / counts, counts) + errors**2
+        is_contradicted = is_usable and np.any(
+            (estimates - shares) ** 2 > _CONTRADICTION**2 * variances
+        )
+        # Pooled or shuffled draws only seem to cross. Discrete steps really do jump valleys.
+        between = (np.abs(memberships - 0.5) < 0.45).sum(axis=1).min()
+        is_credible = (
+            errors.max() <= _SURE_ERROR or between >= _FEWEST_BETWEEN or len(sample.unordered)
+        )
+        if is_credible and not is_contradicted:
+            return shares, None
+    found = []
+    for own, share, estimate in zip(memberships, shares, estimates, strict=True):
+        visits = np.bincount(sample.chain, own)
+        chains = np.flatnonzero(visits > _REGULAR_VISITOR * visits.max()).tolist()
+        found.append(SeparateMode(chains, float(share), float(estimate) if is_usable else None))
+    findings = ModeFindings(
+        found, bool(errors.max() <= _SURE_ERROR), _are_relabelled(sample, weights)
+    )
+    return estimates if is_usable else shares, findings
+
+
+def _independent_visits(inside: Array, chain: Array, base: Array) -> Array:
+    """Return how many independent draws each mode's share is worth, as for a two-state chain."""
+    is_step, share = chain[1:] == chain[:-1], inside.mean(axis=1)
+    crossings = ((inside[:, 1:] != inside[:, :-1]) & is_step).sum(axis=1)
+    forgetting = np.minimum(divided(crossings, 2 * is_step.sum() * share * (1 - share)), 1)
+    return np.maximum(forgetting / (2 - forgetting) / (base @ base), 1)
+
+
+def _are_relabelled(sample: Sample, weights: Array) -> bool:
+    """Whether some two modes are equally high, and their coordinates have changed places."""
+    if sample.logp is None:
+        return False
+    values = np.column_stack([sample.continuous, sample.logp])
+    moments = [weighted_moments(values, own) for own in weights]
+    for (a, a_sd), (b, b_sd) in combinations(moments, 2):
+        moved = np.flatnonzero(np.abs(a - b)[:-1] > (a_sd + b_sd)[:-1])
+        swapped = [j for j in moved if (np.abs(b[moved] - a[j]) < a_sd[j]).any()]
+        if abs(a[-1] - b[-1]) < _SAME_HEIGHT * a_sd[-1] and 2 * len(swapped) >= max(len(moved), 3):
+            return True
+    return False
