@@ -67,7 +67,9 @@ def sample(sampler, model, seed):
         return pm.sample_smc(1000, **options)
     if sampler == "Metropolis":
         return pm.sample(3000, tune=500, step=pm.Metropolis(), **options)
-    step = [(pm.Slice if sampler == "Slice" else pm.NUTS)([first]), pm.Slice(rest)]
+    step = [pm.Slice([first, *rest])]
+    if sampler != "Slice":
+        step = [pm.NUTS([first]), *(pm.Slice([x]) for x in rest)]
     return pm.sample(700, tune=300, step=step, **options)
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_stein import plot_error, plot_ksd, plot_origin, plot_selection
+from pymc_stein import plot_error, plot_ksd, plot_origin, plot_selection, summary
+from pymc_stein.traces.groups import DrawGroup
 from tests.helpers import caught, dataset, group, origins
 
 
@@ -104,3 +105,35 @@ def test_plot_error_shows_each_error_and_names_the_worst(rng, count):
     assert naive_means.std() == pytest.approx(np.sqrt(1 / 40 - 1 / 400), rel=0.25)
     assert [text.get_text() for text in ax.texts].count("x[3]") >= 3
     ax.figure.canvas.draw()
+
+
+def test_a_focus_may_have_any_name(rng):
+    names = ["a", "b", "poly(x, 2)", "per day"]
+    posterior = dataset(**{name: rng.normal(size=400) for name in names})
+    thinned = pm.stein_thin(posterior, draws=30, focus=names[2:], debias=False)
+    axes = plot_selection(thinned, posterior, max_parameters=3)
+    assert [ax.get_xlabel() for ax in axes[-1]] == [*names[2:], "a"]
+
+
+def test_checks_read_only_what_they_show_a_block_at_a_time(rng, monkeypatch):
+    posterior = dataset(x=rng.normal(size=(400, 3, 50)))
+    thinned = pm.stein_thin(posterior, draws=30, debias=False, plain=True)
+    whole = summary(thinned, posterior)
+    monkeypatch.setattr("pymc_stein.traces.columns._BLOCK_VALUES", 400 * 7)
+    sizes, gather = [], DrawGroup.gather_part
+
+    def counted(self, name, positions, picks):
+        values = gather(self, name, positions, picks)
+        sizes.append(values.size)
+        return values
+
+    monkeypatch.setattr(DrawGroup, "gather_part", counted)
+    blocked = summary(thinned, posterior.transpose())
+    assert list(blocked.index) == list(whole.index)
+    np.testing.assert_allclose(blocked, whole)
+    assert max(sizes) == 400 * 7
+    sizes.clear()
+    some = summary(thinned, posterior, coords={"x_dim_1": [40, 2, 9]})
+    np.testing.assert_allclose(some, whole.loc[some.index])
+    plot_selection(thinned, posterior, max_parameters=2)
+    assert sum(sizes) < 400 * 30

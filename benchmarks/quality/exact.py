@@ -2,6 +2,7 @@
 
 import time
 
+import arviz as az
 import numpy as np
 import pymc as pm
 
@@ -152,6 +153,40 @@ def goals(goal=1000):
     return table([*header, "time, over that with the size given"], rows)
 
 
+def worth(runs=30):
+    """Errors against the truth, over those of as many independent draws as were claimed."""
+
+    def errors(x, truth):
+        ends = [np.quantile(x, [(1 - p) / 2, (1 + p) / 2], axis=0) for p in (0.5, 0.9, 0.95)]
+        hdi = np.transpose([az.hdi(column, 0.94) for column in x.T])
+        figures = [x.mean(axis=0), x.std(axis=0), *ends, hdi]
+        if truth is None:
+            return figures
+        return np.array(
+            [np.mean(((a - b) / truth[1]) ** 2) for a, b in zip(figures, truth, strict=True)]
+        )
+
+    rows = []
+    cases = [(1, None), (3, None), (10, None), (50, None), (10, "1 nonlinear scalar")]
+    for dimension, name in [*cases, (10, "3 nonlinear scalars"), (50, "30 predictions")]:
+        model, rng = gaussian("", dimension).model, np.random.default_rng(dimension)
+        compute = (lambda x: x[:, :10]) if name is None else foci(dimension)[name]
+        reference = compute(rng.normal(size=(8 * REFERENCE, dimension)))
+        truth, ours, theirs, claims = errors(reference, None), 0, 0, []
+        for _ in range(runs):
+            x = rng.normal(size=(SIZE, dimension))
+            draws = posterior_of(model, x, named=compute(x))
+            kept = thin(draws, model, draws=100, focus=name and "named")
+            claims.append(round(kept.equivalent_draws))
+            ours += errors(compute(x)[kept.rows], truth)
+            others = (rng.choice(reference, claims[-1]) for _ in range(5))
+            theirs += np.mean([errors(own, truth) for own in others], axis=0)
+        ratios = (f"{ratio:.2f}" for ratio in ours / theirs)
+        rows.append([dimension, name or "none", f"{np.mean(claims):,.0f}", *ratios])
+    header = ["d", "focus", "claimed", "mean", "sd", "50% ends", "90% ends", "95% ends"]
+    return table([*header, "94% `az.hdi`"], rows)
+
+
 def run(section):
-    for measure in (means, wall, focus, goals):
+    for measure in (means, wall, focus, goals, worth):
         section(measure.__name__, measure())

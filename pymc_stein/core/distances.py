@@ -56,9 +56,9 @@ class _Tiles:
         return np.sqrt(np.abs(tile, out=tile), out=tile)
 
 
-def mean_gaps(values: Array, weights: Array) -> Array:
-    """Return the weighted mean of |value - other| along each row of `values`, by sorting."""
-    order = np.argsort(values, axis=1)
+def mean_gaps(values: Array, weights: Array, order: Array | None = None) -> Array:
+    """Return the weighted mean of |value - other| along each row, which `order` sorts."""
+    order = np.argsort(values, axis=1) if order is None else order.copy()
     masses = weights[order]
     order += np.arange(len(values))[:, None] * values.shape[1]
     ordered = values.take(order)

@@ -23,9 +23,11 @@ def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(variance)
 
 
-def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+def weighted_quantiles(
+    values: Array, weights: Array, levels: Array, order: Array | None = None
+) -> Array:
     """Return each row's first value at which its weights, which sum to 1, pass each level."""
-    order, each = np.argsort(values), np.arange(len(values))
+    order, each = np.argsort(values) if order is None else order, np.arange(len(values))
     totals = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, 1), axis=1)
     return np.array([values[each, order[each, (totals > x).argmax(axis=1)]] for x in levels])
 

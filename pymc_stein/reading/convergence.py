@@ -51,7 +51,7 @@ class Convergence(NamedTuple):
         """Describe the figures that are bad."""
         count = self.input_divergences
         descriptions = {
-            f"{count:.0f} divergence{'s' * (count != 1)}": count > 0,
+            f"{count:.0f} divergence{'' if count == 1 else 's'}": count > 0,
             f"an R-hat of {self.input_rhat:.2f}": self.input_rhat > _MOST_RHAT,
             f"a bulk ESS of only {self.input_ess:.0f}": self.has_low_ess,
         }

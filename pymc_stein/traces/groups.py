@@ -43,10 +43,12 @@ class DrawGroup:
 
     @cached_property
     def _ambiguous(self) -> NDArray:
-        """The positions whose label names another draw too. A resampled draw is only a repeat."""
+        """The positions whose label names another draw too. Stacked draws may be resampled."""
         if self.labels.is_unique:
             return np.zeros(0, int)
         repeats = np.flatnonzero(self.labels.duplicated())
+        if "draw" in self.sample_dims:
+            return repeats
         firsts, differs = self.positions(self.labels[repeats]), np.zeros(len(repeats), bool)
         for name in self.dataset.data_vars:
             a, b = (self.gather(name, rows, _COMPARED_SCALARS) for rows in (repeats, firsts))
@@ -58,8 +60,8 @@ class DrawGroup:
         if len(self._ambiguous):
             chain, draw = self.labels[self._ambiguous[0]]
             raise ValueError(
-                f"The labels in {self.name!r} are ambiguous: chain {chain}, draw {draw} names "
-                "different values, as after concatenating runs. Relabel the chains or draws of "
+                f"The labels in {self.name!r} are ambiguous: chain {chain}, draw {draw} occurs "
+                "more than once, as after concatenating runs. Relabel the chains or draws of "
                 "every group, for example with assign_coords(chain=range(n_chains))."
             )
 

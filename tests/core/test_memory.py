@@ -11,7 +11,9 @@ MIB = 2**20
     ("folder", "cap", "use", "cache"),
     [
         ("", "memory.max", "memory.current", "inactive_file"),
-        ("pods", "memory.max", "memory.current", "inactive_file"),
+        ("pods", "memory.max", "memory.current", "active_file"),
+        ("pods", "memory.max", "memory.current", "slab_reclaimable"),
+        ("memory/pods", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_active_file"),
         ("memory/pods/a", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
     ],
 )
@@ -23,7 +25,7 @@ def test_a_containers_cap_is_seen(tmp_path, monkeypatch, folder, cap, use, cache
     for name, text in {cap: 100 * MIB, use: 70 * MIB, "memory.stat": f"{cache} {20 * MIB}"}.items():
         (tmp_path / folder / name).write_text(f"{text}\n")
     assert memory.available_memory() == 50 * MIB
-    with pytest.raises(MemoryError, match="need about"):
+    with pytest.raises(MemoryError, match="need about 238 MiB, but 50 MiB"):
         thin_array(np.broadcast_to(0.0, (10**5, 100)), None, debias=False)
     (tmp_path / folder / cap).write_text("max\n")
     assert memory.available_memory() > 100 * MIB

@@ -1,10 +1,21 @@
 """Small versions of the quality benchmark."""
 
 import numpy as np
+import pymc as pm
 import pytest
+from scipy import stats
 
 from pymc_stein import SteinWarning, thin_array
-from tests.helpers import Mixture, autoregressive, caught, error_ratio, said
+from tests.helpers import (
+    Mixture,
+    autoregressive,
+    caught,
+    dataset,
+    error_ratio,
+    flat,
+    normal_model,
+    said,
+)
 
 
 def gaussian(dimension, correlation=0.0):
@@ -66,7 +77,38 @@ def test_other_sizes_beat_naive(rng, count, dimension, size):
 def test_the_first_draws_are_a_good_subset_too(rng):
     points = rng.normal(size=(4000, 5))
     rows = thin_array(points, -points, 300)
-    assert error_ratio(points[rows[:50]], points, rng.normal(size=(4000, 5))) < 0.5
+    for count in (75, 150):
+        assert error_ratio(points[rows[:count]], points, rng.normal(size=(4000, 5))) < 0.5
+
+
+@pytest.mark.parametrize("size", [4, 12, 100])
+@pytest.mark.parametrize("same_seed", [False, True])
+def test_separate_results_are_uncorrelated(rng, size, same_seed):
+    noises = rng.normal(size=(1 if same_seed else 16, 1000, 1)) * np.ones((16, 1, 1))
+    kept = np.array([z[thin_array(z + mean, -z, size), 0] for mean, z in enumerate(noises)])
+    correlations = np.corrcoef(kept)[np.triu_indices(16, 1)]
+    assert np.mean(correlations**2) * (size - 1) == pytest.approx(1, abs=0.4)
+    if size == 100:  # every second draw is no worse than a random half
+        assert np.mean(kept[:, ::2].mean(axis=1) ** 2) < 2.5 / size
+
+
+@pytest.mark.parametrize(("dimension", "focused"), [(1, False), (4, False), (4, True)])
+def test_the_worth_holds_for_what_people_report(dimension, focused):
+    """Against the errors that so many independent normal draws have in theory."""
+    levels = np.array([0.025, 0.05, 0.25, 0.75, 0.95, 0.975])
+    ends = stats.norm.ppf(levels)
+    variances = np.r_[1, 1 / 2, levels * (1 - levels) / stats.norm.pdf(ends) ** 2]
+    model, ours, claimed = normal_model(dimension), 0, 0
+    for seed in range(16):
+        x = np.random.default_rng(seed).normal(size=(2000, dimension))
+        trace = dataset(x=x, first=x[:, :1])
+        thinned = pm.stein_thin(trace, model, draws=60, focus="first" if focused else None)
+        kept = flat(thinned, "first" if focused else "x")
+        errors = [kept.mean(0), kept.std(0) - 1, *(np.quantile(kept, levels, 0) - ends[:, None])]
+        ours += np.square(errors).mean(axis=1)
+        claimed += variances / thinned.stein_diagnostics.attrs["equivalent_draws"]
+    ratios = ours / claimed
+    assert max(*ratios[:2], *(ratios[2:5] + ratios[:4:-1]) / 2) < 1.5
 
 
 def test_shifted_and_wide_draws_are_corrected_aloud(rng):

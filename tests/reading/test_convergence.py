@@ -52,12 +52,28 @@ def test_the_log_names_only_what_is_bad(rng, normal, caplog):
         good["sample_stats"] = dataset(diverging=diverging)
         pm.stein_thin(good, normal, draws=20)
         assert "had 20 divergences, which" in caplog.text
+        good["sample_stats"] = dataset(diverging=np.arange(4000) < 1)
+        pm.stein_thin(good, normal, draws=20)
+        assert "had 1 divergence, which" in caplog.text
         with caught() as messages:
             slow = dataset(x=autoregressive(rng, (4, 1000, 3), 0.98).reshape(-1, 3))
             pm.stein_thin(slow, normal, equivalent_draws=1000)
     assert "an R-hat of 1." in caplog.text
     assert "a bulk ESS of only" in caplog.text
     assert said(messages, "hold as few as")
+
+
+@pytest.mark.parametrize(
+    ("offset", "level", "text", "has_worth"),
+    [(0.17, "INFO", "is a little high", True), (2, "WARNING", "do not trust", False)],
+)
+def test_the_alarm_fits_the_rhat(rng, caplog, offset, level, text, has_worth):
+    x = rng.normal(np.repeat([-offset, offset], 10_000))
+    with caplog.at_level(logging.INFO, "pymc.stein_thin"):
+        pm.stein_thin(dataset(50, x=x), draws=20, debias=False)
+    (record,) = caplog.records
+    assert (record.levelname, "worth" in record.message) == (level, has_worth)
+    assert text in record.message
 
 
 def test_an_interrupted_run_is_thinned(rng, normal):

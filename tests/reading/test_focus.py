@@ -109,6 +109,11 @@ def test_a_goal_is_met_with_about_the_fewest_draws(rng, dimension, focused):
             posterior, model, draws=int(attrs(thinned)["draws"] / 1.2), focus=focus
         )
         assert attrs(thinned)["equivalent_draws"] >= 500 > attrs(fewer)["equivalent_draws"]
+        if attrs(thinned)["equivalent_draws"] > 1.25 * 500:
+            one_fewer = pm.stein_thin(
+                posterior, model, draws=attrs(thinned)["draws"] - 1, focus=focus
+            )
+            assert attrs(one_fewer)["equivalent_draws"] < 500
         ours += scalar_errors(flat(thinned, "contrasts"), reference @ directions)[2]
         naive += np.mean(np.arange(1, 40) * np.arange(39, 0, -1) / 1600) / 500  # p (1 - p) / k
     assert 0.6 < ours / naive < 1.25

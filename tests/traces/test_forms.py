@@ -1,12 +1,14 @@
 """Traces as people keep them give the selection of their clean form."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
 
-from pymc_stein import SteinWarning
+from pymc_stein import SteinWarning, thin_array
 from pymc_stein.traces.containers import read_groups
 from tests.helpers import caught, dataset, edited, group, origins
 
@@ -118,10 +120,33 @@ def test_runs_joined_with_repeated_labels_are_ambiguous(idata, schools):
             pm.stein_thin(xr.concat([group(idata)] * 2, dim), schools)
 
 
+def test_stacked_draws_may_be_resampled_but_not_joined(idata, schools, rng):
+    stacked = az.extract(idata)
+    resampled = stacked.isel(sample=rng.integers(1200, size=1200))
+    thinned = pm.stein_thin(resampled, schools, draws=60, debias=False)
+    assert len(set(origins(thinned))) == 60
+    assert abs(group(thinned).mu.mean() - resampled.mu.mean()) < 0.03 * resampled.mu.std()
+    with pytest.raises(ValueError, match="ambiguous"):
+        pm.stein_thin(xr.concat([stacked, stacked * 2], "sample"), debias=False)
+
+
+def test_a_dict_is_refused_with_the_line_that_converts_it(rng):
+    samples = {"a": rng.normal(size=300), "b": rng.normal(size=(300, 2, 2))}
+    for thin in (
+        partial(pm.stein_thin, debias=False),
+        partial(thin_array, scores=None, debias=False),
+    ):
+        with pytest.raises(TypeError, match="dict") as error:
+            thin(samples)
+        line = str(error.value).split("pass ")[-1].removesuffix(".")
+        result = thin(eval(line, {"az": az, "np": np, "samples": samples}), draws=20)
+        assert len(result if isinstance(result, np.ndarray) else group(result).b[0]) == 20
+
+
 def test_a_group_that_covers_only_some_draws_is_left_out_aloud(idata, schools, thinned):
-    partial = group(idata, "posterior_predictive").isel(draw=slice(None, None, 5))
+    some = group(idata, "posterior_predictive").isel(draw=slice(None, None, 5))
     with pytest.warns(SteinWarning, match="Left out.*posterior_predictive"):
-        result = pm.stein_thin(edited(idata, posterior_predictive=partial), schools, draws=60)
+        result = pm.stein_thin(edited(idata, posterior_predictive=some), schools, draws=60)
     assert origins(result) == origins(thinned)
     assert "posterior_predictive" not in read_groups(result)
 

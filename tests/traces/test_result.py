@@ -1,4 +1,5 @@
 import copy
+import shutil
 from pathlib import Path
 
 import arviz as az
@@ -125,6 +126,48 @@ def test_format_one_files_open(normal, stack):
     curve = pymc_stein.plot_ksd(saved).lines[1].get_ydata()
     np.testing.assert_array_equal(curve, saved.stein_diagnostics["ksd"])
     assert set(origins(pm.stein_thin(saved, normal, draws=5))) < set(origins(saved))
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_format_one_files_with_a_focus_open(normal, stack):
+    saved = az.from_netcdf(Path(__file__).with_name(f"format_1_focus_{stack}.nc"))
+    attrs = group(saved, "stein_diagnostics").attrs
+    assert (attrs["format_version"], attrs["focus"], attrs["draws"]) == (1, "total", 20)
+    assert pymc_stein.plot_selection(saved, saved)[-1, 0].get_xlabel() == "total"
+    assert pymc_stein.summary(saved, saved).attrs["equivalent_draws"] == attrs["equivalent_draws"]
+    assert set(origins(pm.stein_thin(saved, normal, draws=5))) < set(origins(saved))
+
+
+@pytest.mark.parametrize(("engine", "chunks"), [("h5netcdf", None), ("zarr", None), ("zarr", {})])
+def test_a_result_stands_without_its_source(tmp_path, rng, engine, chunks):
+    posterior = dataset(x=rng.normal(size=(400, 3))).assign_coords(size=("x_dim_0", [4.0, 5, 6]))
+    data = xr.Dataset({"y": ("case", rng.normal(size=5))})
+    source = xr.DataTree.from_dict({"posterior": posterior, "observed_data": data})
+    path, save = tmp_path / "trace", "to_zarr" if engine == "zarr" else "to_netcdf"
+    getattr(source, save)(path)
+    with xr.open_datatree(path, engine=engine, chunks=chunks) as trace:
+        thinned = pm.stein_thin(trace, draws=20, debias=False)
+    shutil.rmtree(path) if path.is_dir() else path.unlink()
+    getattr(thinned, save)(path)
+    with xr.open_datatree(path, engine=engine) as saved:
+        xr.testing.assert_equal(group(saved, "observed_data"), data)
+        assert group(saved)["size"].values.tolist() == [4, 5, 6]
+
+
+def test_a_group_too_large_to_load_is_left_out_aloud(rng):
+    import dask.array
+
+    prior = xr.Dataset({"z": ("cell", dask.array.zeros(2**40, chunks=2**36))})
+    trace = xr.DataTree.from_dict({"posterior": dataset(x=rng.normal(size=400)), "prior": prior})
+    with pytest.warns(pymc_stein.SteinWarning, match=r"'prior' is left out.*8,192\.0 GiB"):
+        assert "prior" not in read_groups(pm.stein_thin(trace, debias=False))
+
+
+def test_the_mode_of_a_laplace_fit_is_carried_over(rng):
+    mode = dataset(1, x=np.zeros(1))
+    groups = {"posterior": dataset(1, x=rng.normal(size=400)), "unconstrained_posterior": mode}
+    thinned = pm.stein_thin(xr.DataTree.from_dict(groups), debias=False)
+    xr.testing.assert_equal(group(thinned, "unconstrained_posterior"), mode)
 
 
 def test_a_newer_format_is_refused(thinned):

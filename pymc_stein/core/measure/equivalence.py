@@ -24,6 +24,8 @@ from pymc_stein.core.types import Array, Track
 # One subset's error in one quantity varies by about its own size. Averaging this many such
 # errors, over subsets and quantities, steadies the baseline to a tenth.
 _BASELINE_ERRORS, _LEAST_SUBSETS = 96, 4
+# For one statistic beside the mean of several. Without any, the figure would follow its noise.
+_LEEWAY = 1.3
 
 
 class EquivalentDraws(NamedTuple):
@@ -47,14 +49,16 @@ def equivalent_draws(features: Features, rows: Array, most: float = inf) -> Equi
         subsets = max(_BASELINE_ERRORS // max(width, 1), _LEAST_SUBSETS)
         offsets = (np.arange(subsets)[:, None] + 0.5) / subsets
         baseline = np.mean([*map(errors, evenly_weighted(weights, len(rows), offsets))], axis=0)
-        ratio = np.max(divided(np.maximum(errors(rows), 0), baseline))  # 0 for constants
+        ratios = divided(np.maximum(errors(rows), 0), baseline)  # 0 for constants
+        ratio = max(np.mean(ratios), np.max(ratios) / _LEEWAY)
         return float(min(1 / (1 / count + ratio * max(1 / len(rows) - 1 / count, 0)), most))
 
     def marginal_figure(table: Quantities) -> float:
         return figure(partial(_marginal_error, table), len(table.values))
 
     def reported_figure(table: Quantities) -> float:
-        own = figure(partial(_reported_errors, table.landmarks), len(table.landmarks.values))
+        # Each statistic has a baseline of its own, and related quantities do not steady it.
+        own = figure(partial(_reported_errors, table.landmarks), min(len(table.values), 2))
         return min(own, marginal_figure(table))
 
     with single_threaded_blas():

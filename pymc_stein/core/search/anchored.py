@@ -79,7 +79,8 @@ class AnchoredSearch:
 
     def clear(self) -> None:
         """Start again from no draws."""
-        self._subset = Subset(self._terms, self._settings.unique, self._helper)
+        self.state = Subset(self._terms, self._settings.unique, self._helper)
+        """The chosen candidates. An earlier state may be put back to be read, but not grown."""
         self._entropy_factor = 0.0
         self._laplacian_known = np.zeros(self.most, bool)
 
@@ -90,15 +91,15 @@ class AnchoredSearch:
 
     def rows(self) -> Array:
         """Return the chosen rows of the weighted sample."""
-        return self._candidates[self._subset.chosen]
+        return self._candidates[self.state.chosen]
 
     def best_first(self) -> Array:
         """Return the same rows, so ordered that the first few are a good subset too."""
-        return self._candidates[self._subset.best_first()]
+        return self._candidates[self.state.best_first()]
 
     def grow(self, size: int) -> None:
         """Add draws greedily up to `size`, then swap until little changes."""
-        subset = self._subset
+        subset = self.state
         self._set_entropy_term(size)
         for _ in self._track(range(len(subset.chosen), size), "Selecting"):
             subset.add_best()
@@ -116,15 +117,15 @@ class AnchoredSearch:
         if self.uses_gradient and logp is not None:
             factor = self._stein_factor * size * self._settings.entropy_weight_at(size)
             depths = logp[self._candidates].max() - logp[self._candidates]
-            self._subset.add_cost(slice(None), (factor - self._entropy_factor) * depths)
+            self.state.add_cost(slice(None), (factor - self._entropy_factor) * depths)
             self._entropy_factor = factor
 
     def _add_laplacians(self, candidates: Array) -> Array:
         """Charge the candidates their Laplacians, each once, and return the new charges."""
         costs, new = np.zeros(len(candidates)), ~self._laplacian_known[candidates]
-        rows, planned = self._candidates[candidates[new]], len(self._subset.chosen)
+        rows, planned = self._candidates[candidates[new]], len(self.state.chosen)
         costs[new] = self._stein_factor * self._sample.laplacians(rows, self._axis_units, planned)
-        self._subset.add_cost(candidates[new], costs[new])
+        self.state.add_cost(candidates[new], costs[new])
         self._laplacian_known[candidates] = True
         return costs
 

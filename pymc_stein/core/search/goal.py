@@ -9,7 +9,8 @@ from pymc_stein.core.search.anchored import AnchoredSearch
 
 _FIRST_TRY = 1 / 50  # of the goal; even one quantity gains less than this
 _LEAST_GROWTH = 1.06  # so the size overshoots the least that would do by little
-_MOST_OVERSHOOT = 1.25
+_MOST_OVERSHOOT = 1.25  # of the goal, unless one draw fewer would miss it
+_MARGIN = 1.2  # this many times fewer draws miss the goal
 
 
 def size_for(subset: AnchoredSearch, goal: float, figure: Callable[[], float]) -> int:
@@ -21,18 +22,26 @@ def size_for(subset: AnchoredSearch, goal: float, figure: Callable[[], float]) -
         growth = np.clip(np.sqrt(goal / figure()), _LEAST_GROWTH, 2)
         size = min(ceil(size * growth), subset.most)
         subset.grow(size)
-    if figure() <= _MOST_OVERSHOOT * goal:
+    if figure() < goal:
         return size
 
-    # Close in from both sides, with the very subsets that asking for each size would give.
-    too_few, enough = 0, subset.most
-    while True:
+    # The figure is noisy, so fewer may do. Try the very subsets that those sizes would give.
+    best, worth, too_few = subset.state, figure(), 0
+    while size > too_few + 1:
+        is_close = worth <= _MOST_OVERSHOOT * goal
+        fewer = (
+            int(size / _MARGIN)
+            if is_close
+            else max(round(size * np.sqrt(goal / worth)), too_few + 1)
+        )
         subset.clear()
-        subset.grow(size)
-        too_few, enough = (size, enough) if figure() < goal else (too_few, size)
-        if size == enough and (figure() <= _MOST_OVERSHOOT * goal or size == too_few + 1):
-            return size
-        if too_few == subset.most:
-            return size
-        guess = round(size * np.sqrt(np.sqrt(_MOST_OVERSHOOT) * goal / figure()))
-        size = max(min(guess, enough - 1), too_few + 1)
+        subset.grow(fewer := max(min(fewer, size - 1), 1))
+        if figure() >= goal:
+            best, size, worth = subset.state, fewer, figure()
+            too_few = too_few if too_few < size else 0
+        elif is_close:
+            break
+        else:
+            too_few = fewer
+    subset.state = best
+    return size

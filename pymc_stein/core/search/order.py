@@ -4,8 +4,6 @@ The greedy order is much the same for every small posterior: centre, left, right
 results in that order would be correlated draw by draw, and so would a result's odd and even draws.
 """
 
-from hashlib import sha256
-
 import numpy as np
 
 from pymc_stein.core.types import Array
@@ -20,7 +18,6 @@ def shuffled_in_blocks(rows: Array, points: Array) -> Array:
     """
     kept = points[rows]
     sums = f"{np.abs(kept).sum():.9e} {np.maximum(kept, 0).sum():.9e}".encode()
-    seed = sha256(sums + np.sort(rows).astype("<i8").tobytes()).digest()
-    rng = np.random.default_rng(list(seed))
+    rng = np.random.default_rng(list(sums))
     edges = [edge for edge in (len(rows) // 4, len(rows) // 2) if edge >= _SMALLEST_BLOCK]
     return np.concatenate([rng.permutation(block) for block in np.split(rows, edges)])

@@ -1,11 +1,12 @@
 """What is said about poor draws, however they are split into chains."""
 
 import logging
+from functools import partial
 
 import numpy as np
 import pytest
 
-from pymc_stein import thin_array
+from pymc_stein import ksd_array, thin_array
 from tests.helpers import Mixture, autoregressive, caught, said
 
 
@@ -82,3 +83,21 @@ def test_a_long_poor_trace_is_searched_further(rng):
         kept = x[thin_array(x, -x, 50)]
     assert not said(messages, "cannot support")
     np.testing.assert_allclose(kept.mean(axis=0), 0, atol=0.1)
+
+
+def test_negated_scores_are_named(rng):
+    x = rng.normal(size=(1000, 3))
+    for call in (partial(thin_array, draws=20), partial(thin_array, method="stein"), ksd_array):
+        with caught() as messages:
+            call(x, x)
+        (message,) = messages
+        assert "wrong sign" in message
+
+
+def test_a_size_that_rose_is_not_said_to_fall(rng):
+    x = rng.normal(size=(4, 500, 3))
+    x[:, :60] = 8 + x[:, :1]
+    with caught() as messages:
+        thin_array(x, -x, 50)
+    assert said(messages, "large correction")
+    assert not said(messages, "fell")

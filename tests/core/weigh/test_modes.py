@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.quality.modes import ORDERS, SHAPES, one_run
 from pymc_stein import SteinWarning, thin_array
 from pymc_stein.core.weigh.modes.masses import log_mass
-from tests.helpers import Mixture, caught, said
+from tests.helpers import Mixture, autoregressive, caught, said
 
 MIXTURES = {
     "equal": Mixture(),
@@ -94,3 +95,52 @@ def test_mass_does_not_depend_on_a_modes_shape(rng):
     ]
     masses = [log_mass(x, s, logp.sum(1), np.full(3000, 1 / 3000))[0] for x, s, logp in modes]
     assert np.ptp(masses) < 0.1
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("dimension", [1, 2, 10])
+def test_shares_are_right_in_any_order(dimension, shape, order):
+    error, doubted = one_run(dimension, shape, order, seed=1000 + len(order))
+    assert error <= 0.03
+    assert not doubted
+
+
+def test_shuffled_draws_without_logp_are_not_trusted(rng):
+    mixture = Mixture(offset=20)
+    with pytest.warns(SteinWarning, match="weights may be wrong"):
+        left_share(mixture, mixture.draw(rng, 2000), logp=None)
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_relabelling_is_named(rng, swapped):
+    centers = np.array([[-9, 9, 3], [9, -9, 3] if swapped else [30, 50, 3]])
+    z = rng.normal(size=(2, 500, 3))
+    with caught() as messages:
+        thin_array(z + centers[:, None], -z, 50, logp=-(z**2).sum(axis=-1) / 2)
+    assert said(messages, "2 separate modes")
+    assert said(messages, "relabelling") == swapped
+
+
+@pytest.mark.parametrize("shape", ["funnel", "banana", "Cauchy", "ring"])
+def test_no_false_modes(shape):
+    for seed in range(5):
+        z = autoregressive(np.random.default_rng(seed), (4, 500, 4), (0, 0.8)[seed % 2])
+        x, scores = z.copy(), -z
+        if shape == "funnel":
+            x[..., 1:] *= (scale := np.exp(1.5 * z[..., :1]))
+            scores[..., 1:] /= scale
+            scores[..., 0] += 1.5 * (z[..., 1:] ** 2 - 1).sum(axis=-1)
+        elif shape == "banana":
+            x[..., 1] += 5 * z[..., 0] ** 2
+            scores[..., 0] += 10 * z[..., 0] * z[..., 1]
+        elif shape == "Cauchy":
+            x = stats.cauchy.ppf(stats.norm.cdf(z))
+            scores = -2 * x / (1 + x**2)
+        else:
+            unit = z[..., :2] / np.linalg.norm(z[..., :2], axis=-1, keepdims=True)
+            x = unit * (radius := 10 + z[..., 2:3])
+            scores = -unit * (z[..., 2:3] + 1 / radius)
+        with caught() as messages:
+            thin_array(x, scores, 30)
+        assert not said(messages, "modes")

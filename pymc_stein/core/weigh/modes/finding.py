@@ -20,9 +20,10 @@ _USUAL_DRAWS, _OUTERMOST = 1024, 64  # a rare mode shows among the outermost
 _PROPOSALS = 4  # directions from each source
 _STRETCHES = 32  # of the run, short enough to catch a chain that crosses now and then
 _NARROW_WINDOW, _WIDE_WINDOWS = 6, 20  # in draws, for rare modes; and in all, for shallow valleys
-# Depths of a valley, in standard errors of the log density. By chance the deepest of many is 5 or 6.
+# Depths of a valley, in standard errors of the log density. Chance reaches 5 or 6.
 _PROMISING, _DEEP, _EMPTY = 6.0, 7.0, 20.0
 _TRIED, _REFINEMENTS = 3, 4
+_MOST_PULL = 0.4  # it is 1 or more within a normal, and under 0.1 between modes four sd apart
 _STANDARD_ERRORS = 3  # by which a slope must fall
 
 
@@ -82,17 +83,21 @@ def _cut(points: Array, scores: Array, chain: Array) -> tuple[Array, Array] | No
     x /= sd
     root, inverse_root = matrix_powers(x.T @ x / len(x), 0.5, -0.5)
     y = x @ inverse_root
-    radii = np.einsum("ij,ij->i", y, y)
-    rows = _looked_at(radii)
-    y, s = y[rows], scores[rows].take(columns, axis=1) * sd @ root
-    proposals = _proposals(y, s, root, chain[rows])
-    depths = _valleys(proposals @ y.T)[0]
-    for best in np.argsort(-depths)[:_TRIED]:
-        if depths[best] > _PROMISING and (found := _refined(proposals[best], y, s)):
+    rows = _looked_at(np.einsum("ij,ij->i", y, y))
+
+    def whitened_scores(rows: Array | slice) -> Array:
+        return scores[rows].take(columns, axis=1) * sd @ root
+
+    proposals = _proposals(y[rows], whitened_scores(rows), root, chain[rows])
+    depths = _valleys(proposals @ y[rows].T)[0]
+    promising = [best for best in np.argsort(-depths)[:_TRIED] if depths[best] > _PROMISING]
+    s = whitened_scores(slice(None if promising else 0))
+    for best in promising:
+        if found := _refined(proposals[best], y, s):
             covector = inverse_root @ found[0]
             direction = np.zeros(points.shape[1])
             direction[columns] = covector / sd
-            return direction, x @ covector > found[1]
+            return direction, y @ found[0] > found[1]
     return None
 
 
@@ -140,7 +145,8 @@ def _valleys(positions: Array) -> tuple[Array, Array]:
     """
     ordered, each = np.sort(positions), np.arange(len(positions))
     depths, places = np.zeros((2, len(positions)))
-    for window in {_NARROW_WINDOW, max(ordered.shape[1] // _WIDE_WINDOWS, _NARROW_WINDOW)}:
+    wide = min(ordered.shape[1], _USUAL_DRAWS) // _WIDE_WINDOWS
+    for window in {_NARROW_WINDOW, max(wide, _NARROW_WINDOW)}:
         step = max(window // 3, 1)
         marks = ordered[:, ::step]
         lengths = marks[:, 3:] - marks[:, :-3]
@@ -166,6 +172,8 @@ def _refined(direction: Array, y: Array, s: Array) -> tuple[Array, float] | None
         beyond = positions > place
         if depth < _PROMISING or min(beyond.sum(), (~beyond).sum()) < _SMALLEST_MODE:
             break
+        if _is_one_hill(y, s, beyond):
+            break
         sides = ((~beyond, 1), (beyond, -1))
         # Beside an empty valley it is enough that the density does not clearly rise into it.
         most = _STANDARD_ERRORS if depth > _EMPTY else -_STANDARD_ERRORS
@@ -175,6 +183,16 @@ def _refined(direction: Array, y: Array, s: Array) -> tuple[Array, float] | None
             break
         direction = y[beyond].mean(axis=0) - y[~beyond].mean(axis=0)  # Fisher's, once whitened
     return best
+
+
+def _is_one_hill(y: Array, s: Array, beyond: Array) -> bool:
+    """Whether the sides are pulled together as one normal's would be, like chains that mix slowly.
+
+    Around separate modes, the scores cancel on each side.
+    """
+    slopes = s @ (y[beyond].mean(axis=0) - y[~beyond].mean(axis=0))
+    pull = slopes[~beyond].mean() - slopes[beyond].mean()
+    return bool(pull > _MOST_PULL * (slopes.var() - pull**2 * beyond.var()))
 
 
 def _slope(y: Array, s: Array, on_side: Array, direction: Array) -> float:
