@@ -1,41 +1,79 @@
-"""Draw the pictures of the README and of docs/diagnostics.md."""
+"""Measure the README's example, and draw its picture and that of docs/diagnostics.md."""
+
+import re
+from collections import defaultdict
+from functools import partial
+from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 
 import pymc_stein
-from benchmarks.reporting import DOCS, quiet
+from benchmarks.quality.yardstick import Quantities
+from benchmarks.reporting import DOCS, publish, quiet, table
 
-SIZE = 100
+SIZE, RUNS = 100, 10
 
 
-def intervals():
-    year = np.arange(1960, 2020)
-    temperature = np.random.default_rng(0).normal(0.02 * (year - 1990))
-    with pm.Model():
-        line = pm.Deterministic("line", pm.Normal("a", 0, 100) + pm.Normal("b") * year)
-        pm.Normal("temperature", line, pm.HalfNormal("sigma"), observed=temperature)
-        idata = pm.sample(chains=4, random_seed=1, progressbar=False)
-        thinned = pymc_stein.stein_thin(idata, draws=SIZE, progressbar=False)
-    full = idata.posterior["line"].values.reshape(-1, len(year))
-    stride = len(full) // SIZE
+def run_readme(seed):
+    """Run the README's example as written, with seeds for its two random calls."""
+    (code,) = re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.DOTALL)
+    names, options = {}, {"random_seed": seed, "progressbar": False}
+    simulate = partial(pymc_stein.sample_posterior_predictive, **options)
+    with (
+        patch.object(pm, "sample", partial(pm.sample, **options)),
+        patch.object(pymc_stein, "sample_posterior_predictive", simulate),
+    ):
+        exec(code.replace("pm.Model():", "pm.Model() as model:"), names)
+    return names
+
+
+def outcomes(result):
+    return np.concatenate(result.posterior_predictive["temperature"].values)
+
+
+def headline():
+    """Return the table of the example's errors, and the first run's outcomes for the picture."""
+    runs, errors = [run_readme(seed) for seed in range(1, 1 + RUNS)], defaultdict(list)
+    plain = partial(pm.sample_posterior_predictive, model=runs[0]["model"], progressbar=False)
+    long = pm.sample(25_000, chains=4, model=runs[0]["model"], random_seed=0, progressbar=False)
+    known = Quantities(outcomes(plain(long, random_seed=0)))
+    for seed, names in reversed(list(enumerate(runs, 1))):
+        whole = outcomes(plain(names["idata"], random_seed=seed))
+        ways = {
+            "evenly spaced": [whole[start :: len(whole) // SIZE] for start in range(40)],
+            "the README's example": [outcomes(names["predictions"])],
+            "the same with PyMC's noise": [outcomes(plain(names["thinned"], random_seed=seed))],
+            "all 4,000 draws with PyMC's noise": [whole],
+        }
+        for way, results in ways.items():
+            errors[way] += [[*known.errors(x), known.ends_error(x)] for x in results]
+    baseline = np.mean(errors.pop("evenly spaced"), axis=0)
+    rows = [
+        [way, *(f"{x:.2f}" for x in np.mean(own, axis=0) / baseline)] for way, own in errors.items()
+    ]
+    return table(["outcomes from", "mean", "sd", "cdf", "ends"], rows), names["year"], ways, known
+
+
+def draw_bands(year, ways, known):
     panels = {
-        f"All {len(full):,} draws": [full],
-        f"Every {stride}th draw, from ten starts": [full[start::stride] for start in range(10)],
-        f"pm.stein_thin, {SIZE} draws": [thinned.posterior["line"].values[0]],
+        "All 4,000 draws": ways["all 4,000 draws with PyMC's noise"][0],
+        f"Every 40th draw ({SIZE})": ways["evenly spaced"][0],
+        f"pymc-stein ({SIZE})": ways["the README's example"][0],
     }
-    levels, center = [0.05, 0.5, 0.95], full.mean(axis=0)
-    truth = np.quantile(full, levels, axis=0) - center
+    levels = [0.05, 0.25, 0.5, 0.75, 0.95]
+    truth = np.quantile(known.ordered, levels, axis=1)
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), sharey=True, layout="constrained")
-    for ax, color, (title, subsets) in zip(axes, ["0.3", "C1", "C0"], panels.items(), strict=True):
-        ax.fill_between(year, truth[0], truth[-1], color="0.88", lw=0)
-        bands = np.quantile(subsets, levels, axis=1).swapaxes(0, 1) - center
-        ax.plot(year, np.vstack(bands).T, color=color, lw=1.6 if len(subsets) == 1 else 0.7)
-        error = np.sqrt(np.mean(((bands - truth) / full.std(axis=0)) ** 2))
-        ax.set(title=title, xlabel=f"off by {error:.2f} sd" if error else "year")
-    axes[0].set_ylabel("prediction, less its mean")
-    figure.suptitle("A fitted trend's median and 90% interval")
+    for ax, color, (title, values) in zip(axes, ["0.3", "C1", "C0"], panels.items(), strict=True):
+        bands = np.quantile(values, levels, axis=0)
+        for low, high in ((0, 4), (1, 3)):
+            ax.fill_between(year, bands[low], bands[high], color=color, alpha=0.25, lw=0)
+        ax.plot(year, bands[2], color=color)
+        error = np.sqrt(np.mean(((bands - truth) / known.sd) ** 2))
+        ax.set(title=title, xlabel=f"off by {error:.2f} sd")
+    axes[0].set_ylabel("temperature")
+    figure.suptitle("Simulated outcomes by year: median, 50% and 90% bands")
     figure.savefig(DOCS / "images" / "overview.png", dpi=100)
 
 
@@ -53,5 +91,7 @@ def errors():
 
 if __name__ == "__main__":
     quiet()
-    intervals()
+    text, *shown = headline()
+    publish("quality.md", "example", text, write=True)
+    draw_bands(*shown)
     errors()

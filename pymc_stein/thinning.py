@@ -50,6 +50,7 @@ def stein_thin(
 ) -> Container:
     """Keep the few draws that best stand for the posterior.
 
+    Simulate outcomes from the result with :func:`sample_posterior_predictive`.
     The draws that are kept are not a Markov chain: R-hat, ESS and MCSE mean nothing on them.
     Check convergence before thinning.
 

@@ -7,12 +7,14 @@ import pytest
 
 import pymc_stein
 from tests.helpers import (
+    Mixture,
     caught,
     code_blocks,
     edited,
     flat,
     group,
     naive_errors,
+    said,
     scalar_errors,
     seeded,
 )
@@ -43,6 +45,10 @@ def test_bambi(data):
     names = run("Bambi", data=data)
     full = names["model"].predict(names["idata"], inplace=False)
     assert_stands_for(flat(names["predictions"], "mu"), flat(full, "mu"))
+    outcomes = group(names["outcomes"], "posterior_predictive").y.values
+    assert_noisy_copy_of(
+        outcomes, flat(names["predictions"], "mu"), flat(names["thinned"], "sigma")
+    )
 
 
 def test_pymc_marketing(rng):
@@ -57,6 +63,8 @@ def test_pymc_marketing(rng):
     kept = names["predictions"]["y"]
     assert kept.sizes["sample"] == 100
     assert abs((kept.mean("sample") - full.mean("sample")) / full.std("sample")).mean() < 0.15
+    scaled = group(names["outcomes"], "posterior_predictive").y.values[0] * sales.max()
+    assert abs((scaled.mean(0) - full.mean("sample")) / full.std("sample")).mean() < 0.05
     # Predicting has replaced the model's observations, so thinning again needs the stored ones.
     with caught():
         again = pm.stein_thin(edited(names["idata"]), mmm, draws=100)
@@ -107,3 +115,26 @@ def test_pymc_extras(data):
 def test_numpyro(data):
     names = run("NumPyro", data=data)
     assert_stands_for(np.array(names["predictions"]["mu"]), flat(names["idata"], "mu"))
+
+
+def test_emcee_with_a_stuck_walker(rng):
+    mixture = Mixture(offset=15, left=1e-11, dimension=3)
+    start = mixture.draw(rng, 32, (np.arange(32) >= 3).astype(int))
+    functions = {
+        "log_density": lambda x: mixture.at(x)["logp"],
+        "gradient": lambda x: mixture.at(x)["scores"],
+    }
+    np.random.seed(0)  # noqa: NPY002  (emcee copies the global state)
+    with caught() as messages:
+        names = run("emcee", start=start, **functions)
+    assert (names["points"][:, 0] < 0).mean() > 0.02
+    assert said(messages, "2 separate modes and were reweighted")
+    np.testing.assert_allclose(names["kept"].mean(axis=0), [15, 0, 0], atol=0.03)
+    np.testing.assert_allclose(names["kept"].std(axis=0), 1, atol=0.04)
+
+
+def test_dynesty(rng):
+    functions = {"log_likelihood": lambda x: -x @ x / 2, "prior_transform": lambda u: 20 * u - 10}
+    kept = run("dynesty", dimension=3, rng=rng, **functions)["kept"]
+    ratios = scalar_errors(kept, rng.normal(size=(100_000, 3))) / [1 / 100, 1 / 200, 1 / 600]
+    assert ratios.max() < 0.3

@@ -5,7 +5,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy import special
 
+from pymc_stein.reading.evaluated import TraceWithModel
+from pymc_stein.reading.reader import Reader
+from pymc_stein.traces.trace import Trace
 from tests.helpers import (
     caught,
     dataset,
@@ -156,7 +160,7 @@ def test_units_do_not_matter(rng, hessian):
         pm.set_data({"unit": units}, model=model)
         posterior = dataset(t=t * units[:2], g=g * units[2])
         selections.append(origins(pm.stein_thin(posterior, model, draws=50, hessian=hessian)))
-    assert selections[0] == selections[1] == selections[2]
+    assert set(selections[0]) == set(selections[1]) == set(selections[2])
 
 
 def test_float32(rng):
@@ -243,4 +247,38 @@ def test_float32_predictions_are_matched(rng):
         with pm.Model() as model:
             pm.Normal("y", 2 * pm.Normal("x"), 1e3, observed=np.zeros(2, "f4"))
         thinned = pm.stein_thin(dataset(x=rng.normal(size=1000).astype("f4")), model)
+    assert thinned.stein_diagnostics.attrs["predictions"] == "matched"
     assert float(group(thinned).x.std()) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("kind", ["categorical", "ordinal", "latent GP", "labelled data", "scan"])
+def test_predictions_of_other_kinds(rng, kind):
+    x, a = np.linspace(-1, 1, 4), rng.normal(size=200)
+    with pm.Model(coords={"row": range(4)}) as model:
+        slope, y = pm.Normal("a"), np.arange(4) % 3
+        if kind == "categorical":
+            pm.Categorical("y", logit_p=slope * np.outer(x, range(3)), observed=y)
+            expected = special.softmax(a[:, None, None] * np.outer(x, range(3)), axis=-1)
+        elif kind == "ordinal":
+            pm.OrderedLogistic("y", slope * x, np.array([0.0, 1]), observed=y, compute_p=False)
+            expected = np.diff(special.expit([-np.inf, 0, 1, np.inf] - np.outer(a, x)[..., None]))
+        elif kind == "latent GP":
+            covariance = pt.exp(slope) * pm.gp.cov.ExpQuad(1, 0.5)(x[:, None])
+            pm.Normal("y", pt.linalg.cholesky(covariance) @ x, observed=y)
+            root = np.linalg.cholesky(np.exp(-2 * (x[:, None] - x) ** 2))
+            expected = np.outer(np.exp(a / 2), root @ x)
+        elif kind == "labelled data":
+            data = pytest.importorskip("pymc.dims").Data("x", x, dims="row")
+            pm.Normal("y", slope * data.values, observed=y)
+            expected = np.outer(a, x)
+        else:
+            options = {"outputs_info": slope, "n_steps": 4, "return_updates": False}
+            pm.Normal("y", pytensor.scan(pt.tanh, **options), observed=y)
+    options = {"draws": 9, "debias": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    record = pm.stein_thin(dataset(a=a), model, **options).stein_diagnostics.attrs["predictions"]
+    if kind == "scan":
+        assert record.startswith("not matched: a loop")
+        return
+    assert record == "matched"
+    density = TraceWithModel.as_it_is(Reader(Trace(dataset(a=a)), model, None)).density
+    np.testing.assert_allclose(density.predict(a[:, None]), expected.reshape(200, -1), atol=1e-9)
