@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pymc_stein.plots import plot_error, plot_ksd, plot_origin, plot_selection
     from pymc_stein.predictive import sample_posterior_predictive
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "KSDTestResult",
     "ModelMismatchError",

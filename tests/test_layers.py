@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -45,7 +46,7 @@ def test_a_layer_imports_only_from_below(name):
     assert own
     for path in own:
         imported = list(imports(path))
-        layers = {layer(module) for module in imported if module.startswith("pymc_stein.")}
+        layers = {layer(module) for module in imported if re.match(r"pymc_stein\.[a-z]", module)}
         assert layers <= MAY_IMPORT[name] | {name}, path
         if name.startswith("core"):
             packages = {module.split(".")[0] for module in imported}

@@ -237,6 +237,16 @@ def executors():
     return table(["", "time", "speed-up"], rows)
 
 
+def checks():
+    rows = []
+    for scalars in (6000, 60_000):
+        with tempfile.TemporaryDirectory() as folder:
+            result = run("checks", scalars, folder)
+        cells = (f"{mib(peak)}, {seconds:.1f} s" for seconds, peak in result["calls"].values())
+        rows.append([f"{scalars:,} scalars, {mib(result['size'])}", *cells])
+    return table(["file", *(f"`{name}`" for name in result["calls"])], rows)
+
+
 def others():
     imports = [run("importing") for _ in range(3)]
     share = np.median([result["pymc_stein"] / result["pymc"] for result in imports])
@@ -285,6 +295,7 @@ SECTIONS = [
     ratios,
     memory,
     scaling,
+    checks,
     others,
 ]
 

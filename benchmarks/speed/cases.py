@@ -7,6 +7,7 @@ import json
 import re
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
@@ -244,6 +245,25 @@ def lazy_trace(engine, folder):
     with xr.open_datatree(path, engine=engine) as opened:
         _, seconds, peak = with_peak(lambda: pymc_stein.stein_thin(opened, **options))
     return {"size": field.nbytes, "seconds": seconds, "peak": peak, "process": memory("VmHWM")}
+
+
+def checks(scalars, folder):
+    """Check a thinned file that holds a wide Deterministic."""
+    import dask.array
+    import xarray as xr
+
+    import pymc_stein
+
+    field = dask.array.random.default_rng(0).random((4, 1000, scalars), chunks=(1, 100, -1))
+    path = f"{folder}/trace.nc"
+    xr.Dataset({"field": (("chain", "draw", "cell"), field)}).to_netcdf(path, group="posterior")
+    with xr.open_datatree(path) as trace:
+        thinned = pymc_stein.stein_thin(trace, draws=100, debias=False, progressbar=False)
+        calls = [pymc_stein.summary, pymc_stein.plot_error, pymc_stein.plot_selection]
+        for call in calls:
+            call(thinned, trace, coords={"cell": [0, 1]})
+        figures = {call.__name__: with_peak(partial(call, thinned, trace))[1:] for call in calls}
+    return {"size": field.nbytes, "calls": figures}
 
 
 def interrupt(method):

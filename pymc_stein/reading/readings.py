@@ -28,22 +28,25 @@ def possible_readings(reader: Reader, with_stored_data: bool) -> Iterator[Readin
     layouts = [model.coords]
     if shuffled := {k: v for g in groups for k, v in shuffled_positions(g, model.coords).items()}:
         layouts.append({**model.coords, **shuffled})
+    always = _other_labels(reader, labels) + _other_observed(reader)
     # After set_data with the same labels in another order, the trace's own order is the old one.
-    unsorted = any(
+    is_reordered = any(
         not index.equals(pd.Index(model.coords[dim]))
         for dim, index in labels.items()
         if model.coords.get(dim) is not None
     )
-    always = _other_labels(reader, labels) + _other_observed(reader)
-    for coords in layouts + [{}] * unsorted:
-        stored = _stored_data(reader, coords) if with_stored_data else {}
-        changed = _differences(stored, data.values({}))
-        choices: list[tuple[Data, list[str]]] = [({}, changed)] if coords or not unsorted else []
+    own, changed = data.values({}), list[str]()
+    for coords in [*layouts, None]:
+        if coords is None and not (changed and is_reordered):
+            break
+        stored = _stored_data(reader, coords or {}) if with_stored_data else {}
+        changed = changed if coords is None else _differences(stored, own)
+        choices: list[tuple[Data, list[str]]] = [] if coords is None else [({}, changed)]
         if changed and (restored := data.giving(stored, sizes)):
             choices.insert(0, (restored, _differences(stored, data.values(restored))))
         for values, left in choices:
             for moved in intercept_states(reader.holder, groups[0].attrs):
-                yield Reading(values, coords, moved, changed + always, left + always)
+                yield Reading(values, coords or {}, moved, changed + always, left + always)
 
 
 def _stored_data(reader: Reader, coords: Mapping[Any, Any]) -> dict[str, Array]:

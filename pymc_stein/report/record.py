@@ -4,6 +4,7 @@ import logging
 
 import xarray as xr
 
+from pymc_stein import __version__
 from pymc_stein.alerts import log, warn
 from pymc_stein.core.measure import ksd_curves
 from pymc_stein.core.sample import Sample
@@ -31,6 +32,7 @@ def record_selection(
     sample = source.sample
     rows, findings, equivalent = selection.rows, selection.findings, selection.equivalent_draws()
     attrs: dict[str, object] = {
+        "package_version": __version__,
         "method": settings.method,
         "draws": len(rows),
         "input_draws": len(trace),
