@@ -95,6 +95,8 @@ MODELS = [
     labelled_dims,
     one_parameter,
 ]
+# The others observe nothing, or only their free variables and a covariance.
+WITH_PREDICTIONS = [imputed_flat_potential_nested, labelled_dims]
 
 
 @pytest.mark.usefixtures("without_c")
@@ -125,8 +127,8 @@ def test_points_and_derivatives(rng, build, caplog):
     np.testing.assert_allclose(sample.hessian_diag.at(points[0]), curvatures, rtol=1e-4, atol=1e-4)
     assert sample.find_wall(sample) is None
     predicted = sample.predict(sample.points)
-    assert "cannot guide" not in caplog.text
-    assert predicted is None or (build is not scan and len(predicted) == len(points))
+    assert ("not matched" in caplog.text) == (build is scan)
+    assert (predicted is not None and len(predicted) == len(points)) == (build in WITH_PREDICTIONS)
 
     thinned = pm.stein_thin(posterior, model, draws=4, method="regularized")
     assert np.isfinite(thinned.stein_diagnostics["lksd"]).all()
