@@ -240,11 +240,11 @@ def _read(
         )
     sample, _ = joined.sample(hessian)
     warn_of_stuck_draws(sample, "make the KSD large")
-    if wall := find_wall(joined.density, sample):
+    if wall := find_wall(joined.draws.density, sample):
         warn(f"The KSD is large even for exact draws of this model, because {wall}.")
     points = sample.points
     if reference is not None:
-        points = _joined(reference, model, compile_kwargs, say=lambda _: None).points
+        points = _joined(reference, model, compile_kwargs, say=lambda _: None).draws.points
         points = points[np.isfinite(points).all(axis=1)]
         if not len(points):
             raise ValueError("reference has no finite draws. Pass a trace of the same model.")

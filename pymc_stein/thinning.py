@@ -157,13 +157,13 @@ def stein_thin(
     from pymc_stein.model.libraries.bambi import needs_plain_result
     from pymc_stein.model.libraries.wrappers import given_or_context, innermost
     from pymc_stein.reading.bambi_traces import with_warmup_like_posterior
-    from pymc_stein.reading.focus import Focus
     from pymc_stein.reading.sources import read_sample
-    from pymc_stein.reading.weights import read_weights
     from pymc_stein.report.record import log_selection, record_selection
     from pymc_stein.traces.containers import write_groups
+    from pymc_stein.traces.focus import Focus
     from pymc_stein.traces.result import DIAGNOSTICS, subset_groups
     from pymc_stein.traces.trace import Trace
+    from pymc_stein.traces.weights import read_weights
 
     kernel_options = length_scale, beta, standardize, unique, entropy_weight
     given = focus is not None, weights is not None

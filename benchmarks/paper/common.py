@@ -13,6 +13,7 @@ from pymc_stein.core.selection import select
 from pymc_stein.core.settings import Settings
 from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
 from pymc_stein.reading.evaluated import TraceWithModel
+from pymc_stein.reading.reader import Reader
 from pymc_stein.traces.trace import Trace
 
 METHODS = ["stein", "regularized", "anchored"]
@@ -50,9 +51,9 @@ def evaluated(points, model):
     """Evaluate the model as `stein_thin` does, but once for all the calls on the same draws."""
     if _last.get("points") is not points or _last["model"] is not model:
         trace = Trace(as_posterior(points, model.free_RVs[0].name))
-        joined = TraceWithModel.read(trace, model, None, None)
-        sample, _ = joined.sample("auto", None, untracked)
-        _last.update(points=points, model=model, evaluated=(sample, joined.density))
+        joined = TraceWithModel.as_it_is(Reader(trace, model, None))
+        sample, _ = joined.sample("auto")
+        _last.update(points=points, model=model, evaluated=(sample, joined.draws.density))
     return _last["evaluated"]
 
 

@@ -73,6 +73,7 @@ def _translated(done: Sequence[Any], outputs: list[Any], owners: dict[Any, str])
     """Translate the nodes that lie between the variables `done` and `outputs`."""
     new: dict[Any, Any] = {}
     for node in io_toposort(done, outputs):
+        # A generator that passed from node to node would tie balanced ones to plain ones.
         name = next((owners[x] for x in node.inputs if x in owners), None)
         generators = {x: Function.generator(name) for x in node.inputs if _is_generator(x)}
         if name is not None:

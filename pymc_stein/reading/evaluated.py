@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,23 @@ from pymc_stein.model.hessian import HessianDiagonals
 from pymc_stein.model.walls import find_wall
 from pymc_stein.model.workers import Executor
 from pymc_stein.reading import witnesses
-from pymc_stein.reading.convergence import Convergence, equal_chains, measure_convergence
 from pymc_stein.reading.reader import WITHOUT_MODEL, Reader, Reading
 from pymc_stein.reading.readings import possible_readings
+from pymc_stein.traces.convergence import Convergence, equal_chains, measure_convergence
 from pymc_stein.traces.trace import Trace
 
 _TRIAL_DRAWS = 64  # enough to tell two densities apart, at a small part of the cost of all
 _MOST_IMPOSSIBLE = 0.01  # of an exact sampler's draws; rounding may put a few outside the support
+
+
+class Draws(NamedTuple):
+    """A trace's free variables under one reading."""
+
+    density: Density
+    points: Array
+    padding: Array
+    """Whether each row is empty, as an interrupted run leaves them."""
+    convergence: Convergence
 
 
 @dataclass
@@ -48,9 +58,11 @@ class TraceWithModel:
         Without `check`, they all have the model's own data.
         """
         found = [cls(reader, reading, **options) for reading in possible_readings(reader, check)]
-        if len(found) == 1:
-            return found
-        return sorted(found, key=lambda one: (len(one.reading.disputed), -one.typical_logp))
+        if len(found) > 1:
+            found.sort(
+                key=lambda x: (len(x.reading.disputed), np.inf if x.fault else -x._typical_logp())
+            )
+        return found
 
     @classmethod
     def as_it_is(cls, reader: Reader, **options: Any) -> "TraceWithModel":
@@ -60,43 +72,29 @@ class TraceWithModel:
             raise joined.fault
         return joined
 
+    @cached_property
+    def draws(self) -> Draws:
+        values = self.reader.draws(self.reading)
+        tables = [x.reshape(len(self.trace), -1) for x in values.values()]
+        convergence = measure_convergence(self.trace, tables)
+        return Draws(
+            *self.reader.unconstrain(self.reading, values), empty_rows(tables), convergence
+        )
+
     @property
     def trace(self) -> Trace:
         return self.reader.trace
 
     @property
-    def density(self) -> Density:
-        return self._loaded[0]
-
-    @property
     def graphs(self) -> Graphs:
-        return self.density.graphs
-
-    @property
-    def points(self) -> Array:
-        return self._loaded[1]
-
-    @property
-    def convergence(self) -> Convergence:
-        return self._loaded[3]
-
-    @property
-    def converged(self) -> bool:
-        return self.convergence.is_settled
-
-    @cached_property
-    def _loaded(self) -> tuple[Density, Array, Array, Convergence]:
-        draws = self.reader.draws(self.reading)
-        tables = [values.reshape(len(self.trace), -1) for values in draws.values()]
-        convergence = measure_convergence(self.trace, tables)
-        return *self.reader.unconstrain(self.reading, draws), empty_rows(tables), convergence
+        return self.draws.density.graphs
 
     @cached_property
     def fault(self) -> ModelMismatchError | None:
         """Why the model cannot be evaluated at the draws, if it cannot."""
         try:
-            _ = self._loaded
-            if self.reading.differences and not np.isfinite(self.typical_trial_logp):
+            _ = self.draws
+            if self.reading.differences and not np.isfinite(self._typical_logp()):
                 raise ValueError("most draws have no finite log density")
         except ModelMismatchError as error:
             return error
@@ -112,20 +110,15 @@ class TraceWithModel:
     @cached_property
     def _trial(self) -> tuple[Array, Array]:
         """Some rows, and the log density there."""
-        rows = np.flatnonzero(np.isfinite(self.points).all(axis=1))
+        rows = np.flatnonzero(np.isfinite(self.draws.points).all(axis=1))
         rows = rows[evenly_spaced(len(rows), _TRIAL_DRAWS, offset=0.5)]
         if self.graphs.function is None or not len(rows):
             return rows, np.zeros(len(rows))
-        return rows, self.density.call(self.graphs.function, self.points[rows])[0]
+        return rows, self.draws.density.call(self.graphs.function, self.draws.points[rows])[0]
 
-    @property
-    def typical_trial_logp(self) -> float:
-        logp = self._trial[1]
-        return float(np.median(np.where(np.isnan(logp), -np.inf, logp))) if len(logp) else -np.inf
-
-    @property
-    def typical_logp(self) -> float:
-        return -np.inf if self.fault else self.typical_trial_logp
+    def _typical_logp(self) -> float:
+        logp = np.fmax(self._trial[1], -np.inf)  # NaN counts as impossible
+        return float(np.median(logp)) if len(logp) else -np.inf
 
     def logp_gap(self, recorded: Array) -> float:
         """Return how far the log density is from the sampler's; 0 if they agree."""
@@ -142,7 +135,7 @@ class TraceWithModel:
         """Whether Stein's identities hold for the density, so that it can be put to the test."""
         if not self.graphs.has_gradient or not len(self._settled):
             return False
-        return not find_wall(self.density, self._unfiltered.take(self._settled))
+        return not find_wall(self.draws.density, self._unfiltered.take(self._settled))
 
     @cached_property
     def _settled(self) -> Array:
@@ -154,7 +147,7 @@ class TraceWithModel:
 
     def excess_correction(self) -> tuple[float, float]:
         """See `witnesses.excess_correction`; infinite if the test cannot be made."""
-        offered = np.count_nonzero(~self._loaded[2] & ~self.trace.warmup)
+        offered = np.count_nonzero(~self.draws.padding & ~self.trace.warmup)
         if not self.graphs.has_gradient or len(self._settled) < (1 - _MOST_IMPOSSIBLE) * offered:
             return np.inf, np.inf
         sample = self._unfiltered.take(self._settled)
@@ -163,10 +156,10 @@ class TraceWithModel:
 
     @cached_property
     def _unfiltered(self) -> Sample:
-        density, graphs = self.density, self.graphs
+        density, graphs = self.draws.density, self.graphs
         discrete = graphs.owners[graphs.dimension :]
         sample = Sample(
-            self.points,
+            self.draws.points,
             self.trace.chain,
             unordered=np.array([graphs.members[owner].unordered for owner in discrete], bool),
             variables=graphs.owners,
@@ -175,9 +168,9 @@ class TraceWithModel:
             name_coordinate=graphs.name_coordinate,
             name_chain=self.trace.chain_label,
         )
-        usable = np.isfinite(self.points).all(axis=1) & ~self._loaded[2]
+        usable = np.isfinite(self.draws.points).all(axis=1) & ~self.draws.padding
         distinct = sample.distinct[usable[sample.distinct]]
-        logp, scores = evaluate(density, self.points, distinct, self.executor, self.track)
+        logp, scores = evaluate(density, self.draws.points, distinct, self.executor, self.track)
         repeats = np.flatnonzero(sample.first != np.arange(len(sample)))
         for values in (logp, scores):
             if values is not None:
@@ -189,11 +182,11 @@ class TraceWithModel:
 
         With `bounded`, second derivatives get only a share of the gradients' cost.
         """
-        sample, density = self._unfiltered, self.density
+        sample, density = self._unfiltered, self.draws.density
         rows = finite_rows(
-            {"value": self.points, "log density": sample.logp, "score": sample.scores},
+            {"value": self.draws.points, "log density": sample.logp, "score": sample.scores},
             "Check that this is the model that was sampled.",
-            self._loaded[2],
+            self.draws.padding,
         )
         sample = sample.take(rows)
         if sample.scores is None:

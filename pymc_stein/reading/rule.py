@@ -25,17 +25,14 @@ class Verdict(NamedTuple):
 
 def judge(candidates: list[TraceWithModel], use_convergence: bool = True) -> Verdict:
     """Apply the rule. The candidates are those of `TraceWithModel.candidates`."""
-    differences = listing(candidates[0].reading.differences)
+    trace, differences = candidates[0].trace, listing(candidates[0].reading.differences)
     disagreement = f"the model differs from the trace in {differences}"
     usable = [joined for joined in candidates if joined.fault is None]
-    recorded = witnesses.recorded_logp(candidates[0].trace)
+    recorded = witnesses.recorded_logp(trace)
     if not usable:
         assert candidates[-1].fault is not None
-        if (
-            recorded is not None
-            or not differences
-            or "observed_data" not in candidates[0].trace.groups
-        ):
+        # Unless changed data explain it, this is an incomplete trace or another model altogether.
+        if recorded is not None or not differences or "observed_data" not in trace.groups:
             raise candidates[-1].fault
         return Verdict(None, "none", disagreement)
 
@@ -48,7 +45,8 @@ def judge(candidates: list[TraceWithModel], use_convergence: bool = True) -> Ver
             raise ModelMismatchError(_refusal(differences, min(gaps)))
 
     # 2. A converged run of an exact sampler needs no more correction than its Monte Carlo error.
-    if use_convergence and witnesses.is_from_exact_sampler(usable[0].trace) and usable[0].converged:
+    is_settled = usable[0].draws.convergence.is_settled
+    if use_convergence and witnesses.is_from_exact_sampler(trace) and is_settled:
         excesses = [_excess(joined) for joined in usable]
         best = usable[int(np.argmin(excesses))]
         if min(excesses) <= 1:

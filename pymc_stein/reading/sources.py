@@ -12,12 +12,12 @@ from pymc_stein.model.graphs import Graphs
 from pymc_stein.model.libraries.wrappers import given_or_context
 from pymc_stein.model.walls import placeholder_density
 from pymc_stein.model.workers import Executor
-from pymc_stein.reading.convergence import Convergence
 from pymc_stein.reading.evaluated import TraceWithModel
 from pymc_stein.reading.reader import WITHOUT_MODEL, Reader
 from pymc_stein.reading.rule import Verdict, judge
 from pymc_stein.reading.without_model import sample_without_model
 from pymc_stein.reading.witnesses import is_from_exact_sampler
+from pymc_stein.traces.convergence import Convergence
 from pymc_stein.traces.trace import Trace
 
 
@@ -90,7 +90,7 @@ def read_sample(
     if joined.reading.data and not doubt:
         log.info(joined.reading.about_stored_data())
     sample, rows = joined.sample(hessian, settings.method == "anchored" and hessian != "exact")
-    return Source(_doubted(sample, doubt), rows, joined.convergence, witness, joined.graphs)
+    return Source(_doubted(sample, doubt), rows, joined.draws.convergence, witness, joined.graphs)
 
 
 def _doubted(sample: Sample, doubt: str) -> Sample:
@@ -106,7 +106,7 @@ def _require_stein_kernel(joined: TraceWithModel | None, doubt: str, subject: st
         raise ValueError(f"{subject} cannot handle discrete {listing(discrete)}. {remedy}")
     if not joined.graphs.has_gradient:
         raise ValueError(f"{subject} needs a gradient, and the model has none. {remedy}")
-    if placeholder := placeholder_density(joined.density):
+    if placeholder := placeholder_density(joined.draws.density):
         warn(f"{subject} will choose the wrong draws, because {placeholder}. {remedy}")
     elif doubt:
         warn(f"{subject} may choose the wrong draws, because {doubt}. {remedy}")

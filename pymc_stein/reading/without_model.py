@@ -7,8 +7,8 @@ from pymc_stein.core.memory import require_memory
 from pymc_stein.core.moments import varies
 from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array
-from pymc_stein.reading.convergence import Convergence, measure_convergence
 from pymc_stein.reading.witnesses import recorded_logp
+from pymc_stein.traces.convergence import Convergence, measure_convergence
 from pymc_stein.traces.trace import Trace
 
 _MOST_SCALARS = 2048  # of one variable; a larger one is most likely a Deterministic

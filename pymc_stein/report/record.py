@@ -13,9 +13,9 @@ from pymc_stein.core.settings import Settings
 from pymc_stein.core.types import Track
 from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
 from pymc_stein.model.hessian import HessianDiagonals
-from pymc_stein.reading.convergence import Convergence
-from pymc_stein.reading.focus import Focus
 from pymc_stein.reading.sources import Source
+from pymc_stein.traces.convergence import Convergence
+from pymc_stein.traces.focus import Focus
 from pymc_stein.traces.result import FOCUS_SEPARATOR, diagnostics_group, with_weights
 from pymc_stein.traces.trace import Trace
 

@@ -8,11 +8,11 @@ import pandas as pd
 from pymc_stein.core.moments import weighted_quantiles
 from pymc_stein.core.rows import evenly_spaced, evenly_weighted
 from pymc_stein.core.types import Array
-from pymc_stein.reading.weights import read_weights
 from pymc_stein.traces.columns import Columns
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_weights_of_input
 from pymc_stein.traces.trace import Trace
+from pymc_stein.traces.weights import read_weights
 
 
 def check_ci_prob(ci_prob: float) -> None:

@@ -282,5 +282,5 @@ def test_predictions_of_other_kinds(rng, kind):
         assert record.startswith("not matched: a loop")
         return
     assert record == "matched"
-    density = TraceWithModel.as_it_is(Reader(Trace(dataset(a=a)), model, None)).density
+    density = TraceWithModel.as_it_is(Reader(Trace(dataset(a=a)), model, None)).draws.density
     np.testing.assert_allclose(density.predict(a[:, None]), expected.reshape(200, -1), atol=1e-9)

@@ -1,4 +1,4 @@
-"""Draws in, weighted or not; the rows to keep out, most useful first."""
+"""Draws in, weighted or not; the rows to keep out, in order."""
 
 from pymc_stein.core.search.anchored import AnchoredSearch
 from pymc_stein.core.search.goal import size_for

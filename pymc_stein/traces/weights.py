@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_stein.core.settings import checked_weights
 from pymc_stein.core.types import Array
-from pymc_stein.reading.focus import variables_of
+from pymc_stein.traces.focus import variables_of
 from pymc_stein.traces.trace import Trace
 
 
