@@ -144,3 +144,13 @@ def test_no_false_modes(shape):
         with caught() as messages:
             thin_array(x, scores, 30)
         assert not said(messages, "modes")
+
+
+def test_a_chain_that_lingers_on_a_slope_is_no_mode(rng):
+    z = rng.normal(size=(4, 500, 2))
+    z[0, 100:] = 0.05 * z[0, 100:] + [30, 6]
+    ridge = np.array([[1, 0.99], [0, 0.14]])
+    with caught() as messages:
+        rows = thin_array(z @ ridge, -z @ np.linalg.inv(ridge).T, 50, logp=-(z**2).sum(-1) / 2)
+    assert not said(messages, "modes")
+    assert np.abs(z.reshape(-1, 2)[rows]).max() < 5

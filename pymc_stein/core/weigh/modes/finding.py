@@ -172,7 +172,7 @@ def _refined(direction: Array, y: Array, s: Array) -> tuple[Array, float] | None
         beyond = positions > place
         if depth < _PROMISING or min(beyond.sum(), (~beyond).sum()) < _SMALLEST_MODE:
             break
-        if _is_one_hill(y, s, beyond):
+        if _is_one_hill(y, s, beyond) or _is_on_a_slope(s[beyond]) or _is_on_a_slope(s[~beyond]):
             break
         sides = ((~beyond, 1), (beyond, -1))
         # Beside an empty valley it is enough that the density does not clearly rise into it.
@@ -193,6 +193,14 @@ def _is_one_hill(y: Array, s: Array, beyond: Array) -> bool:
     slopes = s @ (y[beyond].mean(axis=0) - y[~beyond].mean(axis=0))
     pull = slopes[~beyond].mean() - slopes[beyond].mean()
     return bool(pull > _MOST_PULL * (slopes.var() - pull**2 * beyond.var()))
+
+
+def _is_on_a_slope(s: Array) -> bool:
+    """Whether the mean score is over an sd from 0 in a typical direction, as during burn-in."""
+    if len(s) < 2 * s.shape[1]:  # too few to tell
+        return False
+    mean = s.mean(axis=0)
+    return bool(mean @ np.linalg.lstsq(np.atleast_2d(np.cov(s.T)), mean)[0] > len(mean))
 
 
 def _slope(y: Array, s: Array, on_side: Array, direction: Array) -> float:
