@@ -88,7 +88,7 @@ def _anchored(
             notices.warn_of_missed_goal(goal, findings, size, figure())
 
     rows = sample.first[weighted.rows[subset.best_first()]]
-    rows = search.shuffled_in_blocks(rows, sample.points)
+    rows = search.shuffled_in_blocks(rows, sample)
     entropy_weight = settings.entropy_weight_at(size) if subset.uses_gradient else 0.0
     return Selection(rows, kernel, entropy_weight, partial(worth, tuple(subset.rows())), findings)
 

@@ -6,17 +6,20 @@ results in that order would be correlated draw by draw, and so would a result's 
 
 import numpy as np
 
+from pymc_stein.core.sample import Sample
 from pymc_stein.core.types import Array
 
 _SMALLEST_BLOCK = 5  # fewer draws have too few orders to look random
 
 
-def shuffled_in_blocks(rows: Array, points: Array) -> Array:
+def shuffled_in_blocks(rows: Array, sample: Sample) -> Array:
     """Shuffle within the first quarter, the second quarter and the second half.
 
     The seed comes from the draws' values, to ten digits so that rounding does not change it.
     """
-    kept = points[rows]
+    # How categories are numbered must not matter, unless they are all there is.
+    is_category = np.pad(sample.unordered, (sample.dimension, 0))
+    kept = sample.points[rows][:, ~is_category | is_category.all()]
     sums = f"{np.abs(kept).sum():.9e} {np.maximum(kept, 0).sum():.9e}".encode()
     rng = np.random.default_rng(list(sums))
     edges = [edge for edge in (len(rows) // 4, len(rows) // 2) if edge >= _SMALLEST_BLOCK]

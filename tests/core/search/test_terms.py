@@ -97,15 +97,16 @@ def test_a_subset_too_large_to_keep_its_rows_is_nearly_as_good(rng, monkeypatch)
 
 
 def test_both_regularisers_take_part(rng):
-    arrays = Mixture(offset=2, left=0.5).at(Mixture(offset=2, left=0.5).draw(rng, 2000))
-
-    def kept(**changes):
-        return thin_array(**arrays | changes, draws=100)
-
-    laplacians, usual = np.maximum(arrays["hessian_diag"], 0).sum(axis=1), kept()
-    steeper = kept(hessian_diag=100 * arrays["hessian_diag"])
-    assert laplacians[steeper].sum() < laplacians[usual].sum()
-    assert arrays["logp"][kept(entropy_weight=10)].mean() > arrays["logp"][usual].mean() + 0.1
+    mixture, ratios = Mixture(offset=2, left=0.5), []
+    for _ in range(8):  # in one run, a single draw more or less on the saddle decides
+        arrays = mixture.at(mixture.draw(rng, 2000))
+        usual = thin_array(**arrays, draws=100)
+        steeper = thin_array(**arrays | {"hessian_diag": 100 * arrays["hessian_diag"]}, draws=100)
+        laplacians = np.maximum(arrays["hessian_diag"], 0).sum(axis=1)
+        ratios.append(laplacians[steeper].sum() / laplacians[usual].sum())
+    assert np.mean(ratios) < 0.95
+    higher = thin_array(**arrays, draws=100, entropy_weight=10)
+    assert arrays["logp"][higher].mean() > arrays["logp"][usual].mean() + 0.1
 
 
 def test_the_result_does_not_depend_on_threads(rng, monkeypatch):
