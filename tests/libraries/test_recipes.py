@@ -63,8 +63,8 @@ def test_pymc_marketing(rng):
     kept = names["predictions"]["y"]
     assert kept.sizes["sample"] == 100
     assert abs((kept.mean("sample") - full.mean("sample")) / full.std("sample")).mean() < 0.15
-    scaled = group(names["outcomes"], "posterior_predictive").y.values[0] * sales.max()
-    assert abs((scaled.mean(0) - full.mean("sample")) / full.std("sample")).mean() < 0.05
+    balanced = group(names["outcomes"], "posterior_predictive").y.values[0]
+    assert abs((balanced.mean(0) - full.mean("sample")) / full.std("sample")).mean() < 0.05
     # Predicting has replaced the model's observations, so thinning again needs the stored ones.
     with caught():
         again = pm.stein_thin(edited(names["idata"]), mmm, draws=100)
