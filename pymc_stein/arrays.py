@@ -8,18 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.distances import mean_distance
-from pymc_stein.core.features import MOST_COLUMNS
-from pymc_stein.core.finite import finite_rows
-from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.measure import discrepancy
-from pymc_stein.core.memory import require_memory
-from pymc_stein.core.moments import varies
-from pymc_stein.core.notices import warn_of_stuck_draws
-from pymc_stein.core.rows import evenly_spaced
-from pymc_stein.core.sample import Sample
-from pymc_stein.core.selection import select
-from pymc_stein.core.settings import (
+from pymc_stein.core.geometry.distances import mean_distance
+from pymc_stein.core.geometry.features import MOST_COLUMNS
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.finite import finite_rows
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.settings import (
     LengthScale,
     Method,
     Settings,
@@ -27,8 +21,14 @@ from pymc_stein.core.settings import (
     check_kernel,
     checked_weights,
 )
+from pymc_stein.core.measure import discrepancy
+from pymc_stein.core.numerics.memory import require_memory
+from pymc_stein.core.numerics.moments import varies
+from pymc_stein.core.numerics.rows import evenly_spaced
+from pymc_stein.core.selection import select
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh import has_negated_scores
+from pymc_stein.core.weigh.notices import warn_of_stuck_draws
 from pymc_stein.display.progress import showing_progress
 
 _COPIES = 3  # points and scores in float64, and the core's working set

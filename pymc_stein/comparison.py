@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_stein.core.measure import equivalent_draws_of_points
-from pymc_stein.core.moments import divided
-from pymc_stein.core.rows import stratified, working_size
+from pymc_stein.core.numerics.moments import divided
+from pymc_stein.core.numerics.rows import stratified, working_size
 from pymc_stein.core.types import Array
 from pymc_stein.display.table import COLUMNS, SummaryTable
 from pymc_stein.report.statistics import check_ci_prob, input_weights, statistics

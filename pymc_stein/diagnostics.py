@@ -8,12 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_stein.alerts import ModelMismatchError, warn
-from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.measure import discrepancy, wild_bootstrap
-from pymc_stein.core.notices import warn_of_stuck_draws
-from pymc_stein.core.rows import chain_slices
-from pymc_stein.core.sample import Sample
-from pymc_stein.core.settings import (
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.settings import (
     HessianSource,
     LengthScale,
     check_count,
@@ -21,7 +18,10 @@ from pymc_stein.core.settings import (
     check_evaluation,
     check_kernel,
 )
+from pymc_stein.core.measure import discrepancy, wild_bootstrap
+from pymc_stein.core.numerics.rows import chain_slices
 from pymc_stein.core.types import Track
+from pymc_stein.core.weigh.notices import warn_of_stuck_draws
 from pymc_stein.display.progress import showing_progress
 from pymc_stein.model.libraries.wrappers import given_or_context
 from pymc_stein.model.walls import find_wall

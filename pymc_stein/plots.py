@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.rows import chain_slices, evenly_spaced, evenly_weighted
-from pymc_stein.core.settings import check_count
+from pymc_stein.core.inputs.settings import check_count
+from pymc_stein.core.numerics.rows import chain_slices, evenly_spaced, evenly_weighted
 from pymc_stein.core.types import Array
 from pymc_stein.display import panels
 from pymc_stein.report.statistics import check_ci_prob, errors, input_weights

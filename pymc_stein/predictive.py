@@ -10,8 +10,8 @@ from pymc.pytensorf import find_rng_nodes
 from rich.theme import Theme
 
 from pymc_stein.alerts import listing, log
-from pymc_stein.core.runtime import MOST_THREADS
-from pymc_stein.core.settings import check_count
+from pymc_stein.core.inputs.settings import check_count
+from pymc_stein.core.numerics.runtime import MOST_THREADS
 from pymc_stein.core.types import Array, Track
 from pymc_stein.display.progress import showing_progress
 from pymc_stein.model.compiling import guard

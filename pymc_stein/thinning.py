@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pymc_stein.alerts import log
-from pymc_stein.core.settings import (
+from pymc_stein.core.inputs.settings import (
     HessianSource,
     LengthScale,
     Method,

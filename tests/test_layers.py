@@ -8,15 +8,19 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pymc_stein"
 STEPS = {"core.weigh", "core.search", "core.measure", "core.noise"}
-BELOW_READING = {"alerts", "core", "display", "model", "traces", *STEPS}
+BASICS = {"alerts", "core", "core.numerics", "core.inputs"}
+BELOW_READING = {"core.geometry", "display", "model", "traces", *BASICS, *STEPS}
 MAY_IMPORT = {
     "alerts": set(),
-    "core": {"alerts"},
-    **{step: {"alerts", "core"} for step in STEPS},
-    "core.selection": {"core", *STEPS},
-    "display": {"core"},
-    "model": {"alerts", "core", "core.weigh", "display"},
-    "traces": {"alerts", "core"},
+    "core": set(),
+    "core.numerics": {"core"},
+    "core.inputs": {"alerts", "core", "core.numerics"},
+    "core.geometry": BASICS,
+    **{step: {"core.geometry", *BASICS} for step in STEPS},
+    "core.selection": {"core.geometry", *BASICS, *STEPS},
+    "display": {"core", "core.numerics"},
+    "model": {"core.weigh", "display", *BASICS},
+    "traces": {"core.geometry", *BASICS},
     "reading": BELOW_READING,
     "report": {"reading", "core.selection", *BELOW_READING},
     "outcomes": BELOW_READING,

@@ -8,9 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from benchmarks.reporting import DOCS
-from pymc_stein.core.runtime import untracked
+from pymc_stein.core.inputs.settings import Settings
+from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.selection import select
-from pymc_stein.core.settings import Settings
 from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
 from pymc_stein.reading.evaluated import TraceWithModel
 from pymc_stein.reading.reader import Reader

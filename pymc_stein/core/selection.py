@@ -8,14 +8,15 @@ from math import ceil
 
 import numpy as np
 
-from pymc_stein.core import measure, notices, search, weigh
-from pymc_stein.core.features import Features
-from pymc_stein.core.findings import Findings
-from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import MOST_THREADS, single_threaded_blas
-from pymc_stein.core.sample import Sample
-from pymc_stein.core.settings import Settings
+from pymc_stein.core import measure, search, weigh
+from pymc_stein.core.geometry.features import Features
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.settings import Settings
+from pymc_stein.core.numerics.runtime import MOST_THREADS, single_threaded_blas
 from pymc_stein.core.types import Array, Track
+from pymc_stein.core.weigh import notices
+from pymc_stein.core.weigh.findings import Findings
 
 _USUAL_GAIN = 4  # a kept draw is worth about this many; it sizes the work before the size is known
 _NEARLY_ALL = 0.9  # of the run's worth; the rest would take most of its draws

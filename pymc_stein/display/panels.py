@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_stein.core.moments import varies
+from pymc_stein.core.numerics.moments import varies
 from pymc_stein.core.types import Array
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 from rich.theme import Theme
 
-from pymc_stein.core.runtime import untracked
+from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.types import Track
 
 _DELAY, _REFRESH = 1.0, 0.1  # seconds; shorter work is over before anyone wonders

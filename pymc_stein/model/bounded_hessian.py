@@ -7,8 +7,8 @@ multiplied by d / k. The truncated Laplacian is then unbiased, and exactly 0 whe
 
 import numpy as np
 
-from pymc_stein.core.rows import chunks
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.rows import chunks
 from pymc_stein.core.types import Array
 from pymc_stein.model.density import Density
 from pymc_stein.model.hessian import representable, rough_scales

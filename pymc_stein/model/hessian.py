@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.moments import divided
-from pymc_stein.core.rows import ROUGH_DRAWS, evenly_spaced
-from pymc_stein.core.settings import HessianSource
+from pymc_stein.core.inputs.settings import HessianSource
+from pymc_stein.core.numerics.moments import divided
+from pymc_stein.core.numerics.rows import ROUGH_DRAWS, evenly_spaced
 from pymc_stein.core.types import Array
 from pymc_stein.model.density import Density
 

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.core.rows import evenly_spaced
+from pymc_stein.core.numerics.rows import evenly_spaced
 from pymc_stein.core.types import Array
 from pymc_stein.model.compiling import Data, Interpreted, guard, is_random
 from pymc_stein.model.data import observations

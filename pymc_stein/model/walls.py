@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_stein.alerts import listing
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.weigh import probe_for_wall
 from pymc_stein.model.density import OUTSIDE_SUPPORT, Density
 

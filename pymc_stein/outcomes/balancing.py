@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.tensor.random import basic
 
 from pymc_stein.core import noise
-from pymc_stein.core.rows import chunks
+from pymc_stein.core.numerics.rows import chunks
 from pymc_stein.core.types import Array, Track
 from pymc_stein.outcomes.families import Family
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_stein.alerts import ModelMismatchError
-from pymc_stein.core.finite import empty_rows, finite_rows
-from pymc_stein.core.rows import evenly_spaced
-from pymc_stein.core.runtime import untracked
-from pymc_stein.core.sample import Sample
-from pymc_stein.core.settings import HessianSource
+from pymc_stein.core.inputs.finite import empty_rows, finite_rows
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.settings import HessianSource
+from pymc_stein.core.numerics.rows import evenly_spaced
+from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.types import Array, Track
 from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
 from pymc_stein.model.density import OUTSIDE_SUPPORT, Density

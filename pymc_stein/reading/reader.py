@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_stein.alerts import ModelMismatchError, listing
-from pymc_stein.core.features import MOST_COLUMNS
-from pymc_stein.core.memory import require_memory
+from pymc_stein.core.geometry.features import MOST_COLUMNS
+from pymc_stein.core.numerics.memory import require_memory
 from pymc_stein.core.types import Array
 from pymc_stein.model.cache import CompiledModel
 from pymc_stein.model.compiling import Data

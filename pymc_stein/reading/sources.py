@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pymc_stein.alerts import ModelMismatchError, listing, log, warn
-from pymc_stein.core.sample import Sample
-from pymc_stein.core.settings import HessianSource, Settings
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.settings import HessianSource, Settings
 from pymc_stein.core.types import Array, Track
 from pymc_stein.model.graphs import Graphs
 from pymc_stein.model.libraries.wrappers import given_or_context

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_stein.core.finite import empty_rows, finite_rows
-from pymc_stein.core.memory import require_memory
-from pymc_stein.core.moments import varies
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.finite import empty_rows, finite_rows
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.memory import require_memory
+from pymc_stein.core.numerics.moments import varies
 from pymc_stein.core.types import Array
 from pymc_stein.reading.witnesses import recorded_logp
 from pymc_stein.traces.convergence import Convergence, measure_convergence

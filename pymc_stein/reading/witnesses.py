@@ -5,7 +5,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh import asked_changes
 from pymc_stein.traces.trace import Trace

@@ -6,10 +6,10 @@ import xarray as xr
 
 from pymc_stein import __version__
 from pymc_stein.alerts import log, warn
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.settings import Settings
 from pymc_stein.core.measure import ksd_curves
-from pymc_stein.core.sample import Sample
 from pymc_stein.core.selection import Selection
-from pymc_stein.core.settings import Settings
 from pymc_stein.core.types import Track
 from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
 from pymc_stein.model.hessian import HessianDiagonals

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_stein.core.moments import weighted_quantiles
-from pymc_stein.core.rows import evenly_spaced, evenly_weighted
+from pymc_stein.core.numerics.moments import weighted_quantiles
+from pymc_stein.core.numerics.rows import evenly_spaced, evenly_weighted
 from pymc_stein.core.types import Array
 from pymc_stein.traces.columns import Columns
 from pymc_stein.traces.containers import Container

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_stein.core.moments import varies
+from pymc_stein.core.numerics.moments import varies
 from pymc_stein.traces.containers import Container, default_labeller
 from pymc_stein.traces.result import FOCUS_SEPARATOR, read_diagnostics
 from pymc_stein.traces.trace import Located, Trace

@@ -7,9 +7,9 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_stein.core.finite import empty_rows
-from pymc_stein.core.moments import divided, varies
-from pymc_stein.core.rows import chain_slices, chunks
+from pymc_stein.core.inputs.finite import empty_rows
+from pymc_stein.core.numerics.moments import divided, varies
+from pymc_stein.core.numerics.rows import chain_slices, chunks
 from pymc_stein.core.types import Array
 from pymc_stein.traces.result import DIAGNOSTICS
 from pymc_stein.traces.trace import Trace

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_stein.alerts import listing
-from pymc_stein.core.features import MOST_COLUMNS
-from pymc_stein.core.moments import varies
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.geometry.features import MOST_COLUMNS
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.moments import varies
 from pymc_stein.core.types import Array
 from pymc_stein.traces.trace import Located, Trace
 

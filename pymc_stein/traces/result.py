@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_stein.alerts import listing, warn
-from pymc_stein.core.memory import describe_bytes, fits_in_memory
+from pymc_stein.core.numerics.memory import describe_bytes, fits_in_memory
 from pymc_stein.traces.containers import Container, read_groups
 from pymc_stein.traces.trace import SOURCE_COORDS, Located, Trace
 

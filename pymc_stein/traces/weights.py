@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_stein.core.settings import checked_weights
+from pymc_stein.core.inputs.settings import checked_weights
 from pymc_stein.core.types import Array
 from pymc_stein.traces.focus import variables_of
 from pymc_stein.traces.trace import Trace

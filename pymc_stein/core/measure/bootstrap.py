@@ -9,11 +9,11 @@ Chwialkowski, Strathmann and Gretton (2016), A kernel test of goodness of fit.
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.measure.discrepancy import kernel_tiles
-from pymc_stein.core.moments import divided
-from pymc_stein.core.rows import evenly_spaced
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.numerics.moments import divided
+from pymc_stein.core.numerics.rows import evenly_spaced
 from pymc_stein.core.types import Array, Track
 
 _BLOCK_COUNTS = (64, 32, 16, 10)  # fewer than 10 signs cannot give a small p-value

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.measure.discrepancy import laplacians, squared_ksd_path
-from pymc_stein.core.rows import evenly_spaced, evenly_weighted
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.numerics.rows import evenly_spaced, evenly_weighted
 from pymc_stein.core.types import Array, Track
 
 

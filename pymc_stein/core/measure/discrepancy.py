@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import untracked
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.types import Array, Track
 
 _TILE = 256  # a square of this side stays in the processor's cache

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_stein.core.distances import mean_distances
-from pymc_stein.core.features import LEVELS, Features, Landmarks, Quantities
-from pymc_stein.core.moments import divided, uniform
-from pymc_stein.core.rows import evenly_weighted, stratified, working_size
-from pymc_stein.core.runtime import single_threaded_blas, untracked
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.geometry.distances import mean_distances
+from pymc_stein.core.geometry.features import LEVELS, Features, Landmarks, Quantities
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.moments import divided, uniform
+from pymc_stein.core.numerics.rows import evenly_weighted, stratified, working_size
+from pymc_stein.core.numerics.runtime import single_threaded_blas, untracked
 from pymc_stein.core.types import Array, Track
 
 # One subset's error in one quantity varies by about its own size. Averaging this many such

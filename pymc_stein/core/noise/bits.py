@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_stein.core.runtime import jit_inline
+from pymc_stein.core.numerics.runtime import jit_inline
 from pymc_stein.core.types import Array
 
 

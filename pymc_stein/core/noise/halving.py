@@ -11,7 +11,7 @@ of their own. So each row is still an exact draw, jointly over its outcomes.
 import numpy as np
 
 from pymc_stein.core.noise.bits import next_bits, seeds, shuffle
-from pymc_stein.core.runtime import jit, jit_inline
+from pymc_stein.core.numerics.runtime import jit, jit_inline
 from pymc_stein.core.types import Array
 
 _DIGITS = 3  # bytes of a key that are sorted by: at least 12 bits of its mantissa

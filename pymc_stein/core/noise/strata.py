@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from pymc_stein.core.noise.bits import fraction, next_bits, seeds, shuffle
 from pymc_stein.core.noise.halving import choose, chosen
-from pymc_stein.core.runtime import jit
+from pymc_stein.core.numerics.runtime import jit
 from pymc_stein.core.types import Array
 
 STRATA = 8  # half as many leave twice the error where rows differ much

@@ -10,14 +10,14 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from pymc_stein.core.features import Features
-from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import BYTES_A_THREAD, MOST_THREADS
-from pymc_stein.core.sample import WeightedSample
+from pymc_stein.core.geometry.features import Features
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.sample import WeightedSample
+from pymc_stein.core.inputs.settings import Settings
+from pymc_stein.core.numerics.runtime import BYTES_A_THREAD, MOST_THREADS
 from pymc_stein.core.search.joint_term import JointShares, JointTerm
 from pymc_stein.core.search.quantity_term import QuantityShares, QuantityTerm
 from pymc_stein.core.search.swaps import Subset, Term
-from pymc_stein.core.settings import Settings
 from pymc_stein.core.types import Array, Track
 
 _JOINT = JointShares(energy=0.7, means=0.15, covariance=0.8, stein=0.1)

@@ -18,9 +18,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_stein.core.kernel import SteinKernel, stein_value
-from pymc_stein.core.moments import divided
-from pymc_stein.core.runtime import (
+from pymc_stein.core.geometry.kernel import SteinKernel, stein_value
+from pymc_stein.core.numerics.moments import divided
+from pymc_stein.core.numerics.runtime import (
     BYTES_A_THREAD,
     MOST_THREADS,
     jit,
@@ -28,8 +28,8 @@ from pymc_stein.core.runtime import (
     jit_sums,
     share_out,
 )
+from pymc_stein.core.numerics.simd import WIDTH, load, lowest, padded_size, store
 from pymc_stein.core.search.packing import STEP, Packed, block_sums, rescaled
-from pymc_stein.core.simd import WIDTH, load, lowest, padded_size, store
 from pymc_stein.core.types import Array
 
 _ULP = 2.0**-24

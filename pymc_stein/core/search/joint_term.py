@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_stein.core.features import Features
-from pymc_stein.core.kernel import SteinKernel, stein_value
-from pymc_stein.core.moments import divided
-from pymc_stein.core.rows import chunks
-from pymc_stein.core.runtime import jit
+from pymc_stein.core.geometry.features import Features
+from pymc_stein.core.geometry.kernel import SteinKernel, stein_value
+from pymc_stein.core.numerics.moments import divided
+from pymc_stein.core.numerics.rows import chunks
+from pymc_stein.core.numerics.runtime import jit
+from pymc_stein.core.numerics.simd import WIDTH, load, padded_size, root, store
 from pymc_stein.core.search.packing import Packed, block_sums
-from pymc_stein.core.simd import WIDTH, load, padded_size, root, store
 from pymc_stein.core.types import Array
 
 _LARGEST_SCORE = 1e9  # whitened; keeps products of two scores within float32

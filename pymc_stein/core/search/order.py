@@ -6,7 +6,7 @@ results in that order would be correlated draw by draw, and so would a result's 
 
 import numpy as np
 
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.types import Array
 
 _SMALLEST_BLOCK = 5  # fewer draws have too few orders to look random

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.core.runtime import jit_inline, jit_sums
-from pymc_stein.core.simd import WIDTH, load, load_pairs, padded_size, splat
+from pymc_stein.core.numerics.runtime import jit_inline, jit_sums
+from pymc_stein.core.numerics.simd import WIDTH, load, load_pairs, padded_size, splat
 from pymc_stein.core.types import Array
 
 STEP = 65_536

@@ -18,10 +18,10 @@ from functools import partial
 
 import numpy as np
 
-from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.settings import Settings
 from pymc_stein.core.search.float64_ties import SteinObjective
-from pymc_stein.core.settings import Settings
 from pymc_stein.core.types import Array, Track
 
 _SINGLE_RETRIES = 16  # after this many lost winners, batches cost less than searching again

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_stein.core.distances import mean_distances
-from pymc_stein.core.features import Quantities
-from pymc_stein.core.moments import divided
-from pymc_stein.core.rows import chunks
-from pymc_stein.core.runtime import jit
-from pymc_stein.core.simd import WIDTH, load, magnitude, padded_size, root, splat, store
+from pymc_stein.core.geometry.distances import mean_distances
+from pymc_stein.core.geometry.features import Quantities
+from pymc_stein.core.numerics.moments import divided
+from pymc_stein.core.numerics.rows import chunks
+from pymc_stein.core.numerics.runtime import jit
+from pymc_stein.core.numerics.simd import WIDTH, load, magnitude, padded_size, root, splat, store
 from pymc_stein.core.types import Array, Track
 
 _LEAST_SQUARE_VARIANCE = 1e-6  # relative; two opposite values have equal squares but for rounding

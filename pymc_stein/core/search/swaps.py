@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_stein.core.runtime import share_out
-from pymc_stein.core.simd import padded_size
+from pymc_stein.core.numerics.runtime import share_out
+from pymc_stein.core.numerics.simd import padded_size
 from pymc_stein.core.types import Array
 
 _KEPT_BYTES = 2**26  # of kernel rows; a chosen draw's row is needed again at every pass

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.rows import ROUGH_DRAWS, chunks, evenly_spaced
-from pymc_stein.core.runtime import single_threaded_blas
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.moments import divided, weighted_moments
+from pymc_stein.core.numerics.rows import ROUGH_DRAWS, chunks, evenly_spaced
+from pymc_stein.core.numerics.runtime import single_threaded_blas
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.burn_in import burn_in
 from pymc_stein.core.weigh.stein_weights import stein_weights

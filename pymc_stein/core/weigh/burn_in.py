@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_stein.core.rows import chain_slices
+from pymc_stein.core.numerics.rows import chain_slices
 from pymc_stein.core.types import Array
 
 _SHORTEST_BURN_IN = 3  # one or two low draws open a chain by chance

@@ -2,11 +2,16 @@
 
 import numpy as np
 
-from pymc_stein.core.findings import LargeCorrection
-from pymc_stein.core.moments import between_share, divided, effective_size, weighted_moments
-from pymc_stein.core.rows import ROUGH_DRAWS, chunks, evenly_spaced
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.moments import (
+    between_share,
+    divided,
+    effective_size,
+    weighted_moments,
+)
+from pymc_stein.core.numerics.rows import ROUGH_DRAWS, chunks, evenly_spaced
 from pymc_stein.core.types import Array
+from pymc_stein.core.weigh.findings import LargeCorrection
 
 _LARGE_SHIFT, _LARGE_STRETCH = 0.2, 0.12  # in sd, and relative; either moves an interval visibly
 _ENOUGH_DRAWS = 900  # with this many independent draws those are six standard errors

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.rows import evenly_spaced
+from pymc_stein.core.numerics.moments import divided, weighted_moments
+from pymc_stein.core.numerics.rows import evenly_spaced
 from pymc_stein.core.types import Array
 
 TOO_NARROW = 0.8  # at this relative width a 90% interval covers only 81%

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from pymc_stein.core.moments import divided, effective_size
-from pymc_stein.core.rows import ROUGH_DRAWS, chunks, evenly_spaced
+from pymc_stein.core.geometry.whitening import Whitening
+from pymc_stein.core.numerics.moments import divided, effective_size
+from pymc_stein.core.numerics.rows import ROUGH_DRAWS, chunks, evenly_spaced
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.narrowness import BEYOND_REPAIR, TOO_NARROW, narrowest
-from pymc_stein.core.whitening import Whitening
 
 _RIDGE = 0.01  # about this share of an identity's error is left
 _RIDGE_DOUBLINGS = 26  # after these the weights are as good as untouched

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_stein.core.moments import divided
-from pymc_stein.core.rows import ROUGH_DRAWS, chunks, evenly_spaced
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.moments import divided
+from pymc_stein.core.numerics.rows import ROUGH_DRAWS, chunks, evenly_spaced
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.burn_in import burn_in
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_stein.core.findings import Findings
-from pymc_stein.core.moments import effective_size, weighted_moments
-from pymc_stein.core.rows import evenly_weighted, stratified, working_size
-from pymc_stein.core.sample import Sample, WeightedSample
+from pymc_stein.core.inputs.sample import Sample, WeightedSample
+from pymc_stein.core.numerics.moments import effective_size, weighted_moments
+from pymc_stein.core.numerics.rows import evenly_weighted, stratified, working_size
 from pymc_stein.core.types import Array, Track
 from pymc_stein.core.weigh import checks, walls
 from pymc_stein.core.weigh.burn_in import burn_in
+from pymc_stein.core.weigh.findings import Findings
 from pymc_stein.core.weigh.modes import Cores, find_cores, mode_weights, split_between_modes
 from pymc_stein.core.weigh.narrowness import TOO_NARROW
 from pymc_stein.core.weigh.stein_weights import stein_weights

@@ -7,10 +7,10 @@ from scipy.spatial.distance import pdist
 from stein_thinning.thinning import thin
 
 from pymc_stein import ksd_array, thin_array
-from pymc_stein.core.runtime import untracked
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.settings import Settings
+from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.selection import select
-from pymc_stein.core.settings import Settings
 from tests.helpers import Mixture, dense_greedy, stein_matrix
 
 AS_PUBLISHED = {"standardize": False, "unique": False}

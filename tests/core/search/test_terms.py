@@ -6,14 +6,14 @@ from scipy.linalg import sqrtm
 from scipy.spatial.distance import cdist
 
 from pymc_stein import thin_array
-from pymc_stein.core.features import Features
-from pymc_stein.core.kernel import SteinKernel
-from pymc_stein.core.runtime import untracked
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.geometry.features import Features
+from pymc_stein.core.geometry.kernel import SteinKernel
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.runtime import untracked
+from pymc_stein.core.numerics.simd import padded_size
 from pymc_stein.core.search import swaps
 from pymc_stein.core.search.joint_term import JointShares, JointTerm
 from pymc_stein.core.search.quantity_term import QuantityShares, QuantityTerm
-from pymc_stein.core.simd import padded_size
 from tests.helpers import Mixture, stein_matrix
 
 COUNT = 70
@@ -120,5 +120,5 @@ def test_the_result_does_not_depend_on_threads(rng, monkeypatch):
 def test_a_whitened_copy_too_large_to_keep_changes_nothing(rng, monkeypatch):
     x = rng.normal(size=(1000, 6))
     expected = thin_array(x, -x, 80)
-    monkeypatch.setattr("pymc_stein.core.features._KEPT_BYTES", 0)
+    monkeypatch.setattr("pymc_stein.core.geometry.features._KEPT_BYTES", 0)
     np.testing.assert_array_equal(thin_array(x, -x, 80), expected)

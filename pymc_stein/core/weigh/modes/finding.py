@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_stein.core.moments import divided, group_means, uniform
-from pymc_stein.core.rows import ROUGH_DRAWS, evenly_spaced
+from pymc_stein.core.geometry.whitening import matrix_powers
+from pymc_stein.core.numerics.moments import divided, group_means, uniform
+from pymc_stein.core.numerics.rows import ROUGH_DRAWS, evenly_spaced
 from pymc_stein.core.types import Array
-from pymc_stein.core.whitening import matrix_powers
 
 _SMALLEST_MODE = 10  # draws; fewer cannot show a slope
 _MOST_MODES = 32  # each is weighed on its own

@@ -7,12 +7,12 @@ never. The log density can.
 import numpy as np
 from scipy.special import gammaincinv, logsumexp, softmax
 
-from pymc_stein.core.moments import weighted_moments
-from pymc_stein.core.rows import evenly_spaced
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.geometry.whitening import Whitening, matrix_powers
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.moments import weighted_moments
+from pymc_stein.core.numerics.rows import evenly_spaced
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.modes.splitting import Mode
-from pymc_stein.core.whitening import Whitening, matrix_powers
 
 _COVERED = 0.95  # of the fitted normal; its tails could be heavier than the mode's
 _LARGEST_ERROR = 0.3  # in log mass; a larger error rests on a few draws, and may be far too low

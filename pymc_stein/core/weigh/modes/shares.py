@@ -4,10 +4,10 @@ from itertools import combinations
 
 import numpy as np
 
-from pymc_stein.core.findings import ModeFindings, SeparateMode
-from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.moments import divided, weighted_moments
 from pymc_stein.core.types import Array
+from pymc_stein.core.weigh.findings import ModeFindings, SeparateMode
 from pymc_stein.core.weigh.modes.masses import mode_probabilities
 from pymc_stein.core.weigh.modes.splitting import Mode
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_stein.core.rows import chunks
-from pymc_stein.core.runtime import jit
+from pymc_stein.core.numerics.rows import chunks
+from pymc_stein.core.numerics.runtime import jit
 from pymc_stein.core.types import Array
 
 

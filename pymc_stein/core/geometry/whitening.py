@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_stein.core.moments import divided, weighted_moments
-from pymc_stein.core.rows import chunks, evenly_weighted
+from pymc_stein.core.numerics.moments import divided, weighted_moments
+from pymc_stein.core.numerics.rows import chunks, evenly_weighted
 from pymc_stein.core.types import Array
 
 _MOST_COORDINATES = 512  # beyond this a full covariance costs more than the search

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.core.repeats import first_occurrences
-from pymc_stein.core.rows import ROUGH_DRAWS, chain_edges, chunks, evenly_spaced
+from pymc_stein.core.numerics.repeats import first_occurrences
+from pymc_stein.core.numerics.rows import ROUGH_DRAWS, chain_edges, chunks, evenly_spaced
 from pymc_stein.core.types import Array
 
 _LEAST_WEIGHT = 1e-100  # of the largest; the squares of smaller ones would underflow

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from pymc_stein.core.rows import chunks
+from pymc_stein.core.numerics.rows import chunks
 from pymc_stein.core.types import Array
 
 _ROUNDING_ULPS = 64  # what a short computation can add to a value that is constant in theory

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_stein.alerts import listing, log, warn
-from pymc_stein.core.findings import Findings, LargeCorrection, ModeFindings
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.weigh.findings import Findings, LargeCorrection, ModeFindings
 
 
 def warn_of_stuck_draws(sample: Sample, effect: str) -> None:

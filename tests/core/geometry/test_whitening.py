@@ -1,10 +1,7 @@
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 
-from pymc_stein.core.distances import mean_distances, mean_gaps
-from pymc_stein.core.repeats import first_occurrences
-from pymc_stein.core.whitening import Whitening
+from pymc_stein.core.geometry.whitening import Whitening
 
 
 def test_full_whitening_gives_the_identity_covariance(rng):
@@ -31,15 +28,3 @@ def test_exact_constraints_are_left_out(rng):
     whitening = Whitening.full(x, np.full(300, 1 / 300))
     assert whitening.dimension == 3
     assert whitening.points(x).var(axis=0).sum() == pytest.approx(3)
-
-
-def test_mean_distances_equal_scipy(rng):
-    x, weights = rng.normal(size=(900, 3)), rng.dirichlet(np.ones(900))
-    np.testing.assert_allclose(mean_distances(x, weights), cdist(x, x) @ weights)
-    np.testing.assert_allclose(mean_gaps(x.T, weights).sum(0), cdist(x, x, "cityblock") @ weights)
-
-
-def test_first_occurrences_match_numpy(rng):
-    points = rng.integers(-2, 3, (3000, 4)) * rng.choice([-1.0, 1.0], (3000, 4))
-    _, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    np.testing.assert_array_equal(first_occurrences(points), first[inverse])

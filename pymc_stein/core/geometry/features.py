@@ -10,12 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_stein.core.distances import mean_distances, mean_gaps
-from pymc_stein.core.moments import divided, uniform, varies, weighted_moments, weighted_quantiles
-from pymc_stein.core.rows import chunks, evenly_spaced
-from pymc_stein.core.sample import Sample
+from pymc_stein.core.geometry.distances import mean_distances, mean_gaps
+from pymc_stein.core.geometry.whitening import Whitening
+from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.numerics.moments import (
+    divided,
+    uniform,
+    varies,
+    weighted_moments,
+    weighted_quantiles,
+)
+from pymc_stein.core.numerics.rows import chunks, evenly_spaced
 from pymc_stein.core.types import Array, Track
-from pymc_stein.core.whitening import Whitening
 
 MOST_COLUMNS = 512
 """Of a table. A few hundred draws can do little for each of more quantities than this."""

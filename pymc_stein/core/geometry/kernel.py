@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from pymc_stein.core.moments import divided, uniform, weighted_moments
-from pymc_stein.core.rows import ROUGH_DRAWS, evenly_spaced
-from pymc_stein.core.runtime import jit, jit_inline
-from pymc_stein.core.settings import LengthScale
-from pymc_stein.core.simd import inverse_power
+from pymc_stein.core.inputs.settings import LengthScale
+from pymc_stein.core.numerics.moments import divided, uniform, weighted_moments
+from pymc_stein.core.numerics.rows import ROUGH_DRAWS, evenly_spaced
+from pymc_stein.core.numerics.runtime import jit, jit_inline
+from pymc_stein.core.numerics.simd import inverse_power
 from pymc_stein.core.types import Array
 
 _MEDIAN_DRAWS = 1000  # as in the stein-thinning package

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_stein import thin_array
-from pymc_stein.core import memory
+from pymc_stein.core.numerics import memory
 
 MIB = 2**20
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_stein.core.runtime import untracked
+from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.types import Array, Track
 
 _TILE = 384  # a square of this side stays in the processor's cache

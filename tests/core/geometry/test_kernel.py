@@ -3,7 +3,7 @@ import pytest
 import sympy
 from scipy.spatial.distance import pdist
 
-from pymc_stein.core.kernel import SteinKernel
+from pymc_stein.core.geometry.kernel import SteinKernel
 from tests.helpers import stein_matrix
 
 
