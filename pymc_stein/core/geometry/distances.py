@@ -1,8 +1,11 @@
 """Mean distances from each draw to a weighted sample, in linear memory."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from pymc_stein.core.numerics.runtime import untracked
+from pymc_stein.core.numerics.runtime import jit, jit_sums, untracked
+from pymc_stein.core.numerics.sorting import sorting_order
 from pymc_stein.core.types import Array, Track
 
 _TILE = 384  # a square of this side stays in the processor's cache
@@ -11,60 +14,65 @@ _TILE = 384  # a square of this side stays in the processor's cache
 def mean_distances(points: Array, weights: Array, track: Track = untracked) -> Array:
     """Return each point's weighted mean distance to all of them. Centre them beforehand."""
     weights, means = weights.astype(points.dtype), np.zeros(len(points))
-    tiles = _Tiles(points, points)
-    for row in track(range(0, len(points), _TILE), "Distances"):
-        rows = slice(row, row + _TILE)
-        for column in range(0, row + 1, _TILE):
-            columns = slice(column, column + _TILE)
-            tile = tiles.distances(rows, columns)
-            if column == row:
-                np.fill_diagonal(tile, 0)
-            else:
-                means[columns] += weights[rows] @ tile
-            means[rows] += tile @ weights[columns]
+    norms = np.einsum("ij,ij->i", points, points)
+    for start in track(range(0, len(points), _TILE), "Distances"):
+        rows = slice(start, start + _TILE)
+        for columns, products in _products(points[rows], points[: rows.stop]):
+            sums = np.zeros((2, _TILE), points.dtype)
+            _sum_distances(products, norms, weights, start, columns.start, sums)
+            means[rows] += sums[0, : len(products)]
+            means[columns] += sums[1, : products.shape[1]]
     return means
 
 
 def mean_distance(points: Array, others: Array) -> float:
     """Return the mean distance between two sets of points. Centre them beforehand."""
-    tiles = _Tiles(points, others)
-    total = sum(
-        float(tiles.distances(slice(row, row + _TILE), slice(column, column + _TILE)).sum())
-        for row in range(0, len(points), _TILE)
-        for column in range(0, len(others), _TILE)
-    )
+    norms, other_norms = (np.einsum("ij,ij->i", x, x) for x in (points, others))
+    total = 0.0
+    for start in range(0, len(points), _TILE):
+        rows = slice(start, start + _TILE)
+        for columns, products in _products(points[rows], others):
+            total += np.sqrt(np.abs(norms[rows, None] + other_norms[columns] - 2 * products)).sum()
     return total / len(points) / len(others)
 
 
-class _Tiles:
-    """Euclidean distances by matrix product, a square at a time, in the points' own precision."""
-
-    def __init__(self, points: Array, others: Array) -> None:
-        self.points, self.others = points, others
-        self.norms, self.other_norms = (np.einsum("ij,ij->i", x, x) for x in (points, others))
-        self._buffer = np.empty(_TILE**2, points.dtype)
-        self._rows = slice(0)
-
-    def distances(self, rows: slice, columns: slice) -> Array:
-        if rows != self._rows:
-            self._rows, self._left = rows, -2 * self.points[rows]
-        right = self.others[columns]
-        tile = self._buffer[: len(self._left) * len(right)].reshape(len(self._left), len(right))
-        np.matmul(self._left, right.T, out=tile)
-        tile += self.norms[rows, None]
-        tile += self.other_norms[columns]
-        return np.sqrt(np.abs(tile, out=tile), out=tile)
+def _products(points: Array, others: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield each run of `others`, and its inner products with `points` in a reused buffer."""
+    buffer = np.empty(len(points) * _TILE, points.dtype)
+    for start in range(0, len(others), _TILE):
+        some = others[start : start + _TILE]
+        tile = buffer[: len(points) * len(some)].reshape(len(points), len(some))
+        yield slice(start, start + _TILE), np.matmul(points, some.T, out=tile)
 
 
-def mean_gaps(values: Array, weights: Array, order: Array | None = None) -> Array:
-    """Return the weighted mean of |value - other| along each row, which `order` sorts."""
-    order = np.argsort(values, axis=1) if order is None else order.copy()
-    masses = weights[order]
-    order += np.arange(len(values))[:, None] * values.shape[1]
-    ordered = values.take(order)
-    sums = np.cumsum(masses * ordered, axis=1)
+@jit_sums
+def _sum_distances(
+    products: Array, norms: Array, weights: Array, row: int, column: int, sums: Array
+) -> None:
+    """Sum a tile's weighted distances by row and by column, counting each pair once."""
+    their_norms, their_weights, their_sums = norms[column:], weights[column:], sums[1]
+    for i in range(len(products)):
+        norm, weight, total, own = norms[row + i], weights[row + i], sums[0, i], products[i]
+        for j in range(min(len(own), row + i - column)):
+            distance = np.sqrt(abs(norm + their_norms[j] - own[j] - own[j]))
+            total += distance * their_weights[j]
+            their_sums[j] += distance * weight
+        sums[0, i] = total
+
+
+def mean_gaps(values: Array, weights: Array) -> Array:
+    """Return the weighted mean of |value - other| along each float32 row."""
     gaps = np.empty(values.shape)
-    gaps.reshape(-1)[order] = (
-        ordered * (2 * np.cumsum(masses, axis=1) - 1) + sums[:, -1:] - 2 * sums
-    )
+    _fill_gaps(values, weights, values @ weights, sorting_order(values), gaps)
     return gaps
+
+
+@jit
+def _fill_gaps(values: Array, weights: Array, means: Array, order: Array, gaps: Array) -> None:
+    for row in range(len(values)):
+        mass_below = sum_below = 0.0
+        for rank in range(values.shape[1]):
+            i = order[row, rank]
+            mass_below += weights[i]
+            sum_below += weights[i] * values[row, i]
+            gaps[row, i] = values[row, i] * (2 * mass_below - 1) + means[row] - 2 * sum_below

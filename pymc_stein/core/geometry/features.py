@@ -54,13 +54,6 @@ class Quantities:
     """Of each quantity; at most 1 in all."""
     weights: Array
     """Of the draws."""
-    order: Array | None = None
-    """What sorts each row. It is kept if the quantities are few, as their tails then need it."""
-
-    @classmethod
-    def of(cls, values: Array, importance: Array, weights: Array) -> "Quantities":
-        order = np.argsort(values) if len(values) <= _MOST_LANDMARKS else None
-        return cls(values, importance, weights, order)
 
     @cached_property
     def marginal_kernel(self) -> tuple[Array, Array]:
@@ -70,8 +63,7 @@ class Quantities:
         """
         factors, means = np.zeros(len(self.values)), np.zeros(len(self.weights))
         for rows in chunks(*self.values.shape):
-            order = None if self.order is None else self.order[rows]
-            gaps = mean_gaps(self.values[rows], self.weights, order)
+            gaps = mean_gaps(self.values[rows], self.weights)
             factors[rows] = divided(self.importance[rows], gaps @ self.weights)
             means += factors[rows] @ gaps
         return factors, means
@@ -79,16 +71,16 @@ class Quantities:
     @cached_property
     def landmarks(self) -> Landmarks:
         values = self.values[evenly_spaced(len(self.values), _MOST_LANDMARKS)]
-        quantiles = weighted_quantiles(values, self.weights, LEVELS, self.order)
+        quantiles = weighted_quantiles(values, self.weights, LEVELS)
         return Landmarks(values, *weighted_moments(values.T, self.weights), quantiles)
 
     def tails(self) -> "Quantities | None":
         """Return the quantities, if they are few, cut down to where wide intervals end."""
-        if self.order is None:
+        if len(self.values) > _MOST_LANDMARKS:
             return None
-        a, b, c, d = weighted_quantiles(self.values, self.weights, _TAILS, self.order)[..., None]
+        a, b, c, d = weighted_quantiles(self.values, self.weights, _TAILS)[..., None]
         values = np.clip(self.values, a, b) - b + np.clip(self.values, c, d) - c
-        return Quantities(values, self.importance, self.weights, self.order)
+        return Quantities(values, self.importance, self.weights)
 
 
 class Cloud(NamedTuple):
@@ -144,7 +136,7 @@ class Features:
             levels = MOST_COLUMNS // is_category.sum()
             values.append(self._scaled(_indicators(sample.points[:, column], levels), jointly=True))
             shares.append(share * (np.square(values[-1]) @ self.weights))
-        return Quantities.of(np.vstack(values), np.concatenate(shares), self.weights)
+        return Quantities(np.vstack(values), np.concatenate(shares), self.weights)
 
     @cached_property
     def scores(self) -> Quantities | None:
@@ -185,7 +177,7 @@ class Features:
             return None
         columns, importance = _important_columns(variables, focus.shape[1])
         values = self._scaled(focus[:, columns])
-        return Quantities.of(values, importance / importance.sum(), self.weights)
+        return Quantities(values, importance / importance.sum(), self.weights)
 
     def sort_quantities(self) -> None:
         """Do the costly part of the large tables now; it shares nothing with the whitening."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_stein.core.numerics.rows import chunks
+from pymc_stein.core.numerics.sorting import sorting_order
 from pymc_stein.core.types import Array
 
 _ROUNDING_ULPS = 64  # what a short computation can add to a value that is constant in theory
@@ -23,11 +24,10 @@ def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(variance)
 
 
-def weighted_quantiles(
-    values: Array, weights: Array, levels: Array, order: Array | None = None
-) -> Array:
+def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     """Return each row's first value at which its weights, which sum to 1, pass each level."""
-    order, each = np.argsort(values) if order is None else order, np.arange(len(values))
+    order = sorting_order(values) if values.dtype == np.float32 else np.argsort(values)
+    each = np.arange(len(values))
     totals = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, 1), axis=1)
     return np.array([values[each, order[each, (totals > x).argmax(axis=1)]] for x in levels])
 

@@ -1,0 +1,43 @@
+"""A radix sort of float32 rows. For a few thousand values it is several times NumPy's speed."""
+
+import numpy as np
+
+from pymc_stein.core.numerics.runtime import jit
+from pymc_stein.core.types import Array
+
+_BITS, _PASSES = 11, 3  # a pass's counts stay in the first cache, and three cover 32 bits
+_DIGITS = 1 << _BITS
+
+
+def sorting_order(values: Array) -> Array:
+    """Return a stable `np.argsort` of each row, as float32."""
+    bits = np.ascontiguousarray(values, np.float32).view(np.int32)
+    keys = bits >> 31  # flipping a negative number's bits, and a positive one's sign, orders them
+    keys |= np.int32(-(2**31))
+    keys ^= bits
+    order = np.empty(values.shape, np.uint32)
+    starts, spare = np.empty((_PASSES, _DIGITS), np.uint32), np.empty(values.shape[1], np.uint32)
+    _sort(keys.view(np.uint32), starts, spare, order)
+    return order
+
+
+@jit
+def _sort(keys: Array, starts: Array, spare: Array, order: Array) -> None:
+    for row in range(len(keys)):
+        own, source, target = keys[row], spare, order[row]
+        for digit in range(_DIGITS):
+            starts[0, digit] = starts[1, digit] = starts[2, digit] = 0
+        for i in range(len(own)):
+            source[i] = i
+            for place in range(_PASSES):
+                starts[place, own[i] >> _BITS * place & _DIGITS - 1] += 1
+        for place in range(_PASSES):
+            total = 0
+            for digit in range(_DIGITS):
+                starts[place, digit], total = total, total + starts[place, digit]
+            for i in range(len(own)):
+                index = source[i]
+                digit = own[index] >> _BITS * place & _DIGITS - 1
+                target[starts[place, digit]] = index
+                starts[place, digit] += 1
+            source, target = target, source
