@@ -32,20 +32,20 @@ def stein_thin(
     draws: int | None = None,
     equivalent_draws: float | None = None,
     focus: str | Sequence[str | xr.DataArray] | xr.DataArray | xr.Dataset | None = None,
+    debias: bool = True,
+    progressbar: bool = True,
     weights: str | xr.DataArray | ArrayLike | None = None,
     plain: bool = False,
-    method: Method = "anchored",
-    debias: bool = True,
     include_warmup: bool = False,
+    check_model: bool = True,
+    executor: Executor | None = None,
+    method: Method = "anchored",
     length_scale: LengthScale = "median",
     beta: float = 0.5,
     standardize: bool = True,
     unique: bool = True,
     entropy_weight: float | None = None,
     hessian: HessianSource = "auto",
-    check_model: bool = True,
-    executor: Executor | None = None,
-    progressbar: bool = True,
     compile_kwargs: dict[str, Any] | None = None,
 ) -> Container:
     """Keep the few draws that best stand for the posterior.
@@ -71,22 +71,40 @@ def stein_thin(
     focus : str, list of str, DataArray or Dataset, optional
         The quantities that matter most: names from the posterior or from another group with its
         draws (``"group/name"`` picks the group), or values computed over chain and draw.
+    debias : bool, default True
+        Use the gradient to correct burn-in, bias and the weights of separate modes. If False, the
+        draws are matched as they are. A model that fits the trace then still guides the choice
+        and gives the KSD; without one, nothing is compiled for it.
+    progressbar : bool, default True
+        Show any stage that takes over a second.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A new object of the type of `idata`, with one chain. The coordinates ``source_chain``
+        and ``source_draw`` hold the original labels, and the group ``stein_diagnostics`` the
+        kernel Stein discrepancy, the input's convergence and the settings.
+
+    Other Parameters
+    ----------------
     weights : str, DataArray or array_like, optional
         One non-negative number a draw, as from importance sampling: a name or labelled values, as
         for `focus`, or an array in the posterior's shape. The draws that are kept weigh alike, and
         stand for the weighted ones. Any correction starts from these weights.
     plain : bool, default False
         Return only what the input had: no ``source_*`` coordinates and no diagnostics group.
+    include_warmup : bool, default False
+        Offer the saved warm-up draws as candidates too; ``source_warmup`` marks those chosen.
+    check_model : bool, default True
+        Correct the draws only toward a model that the trace shows to be theirs, with the stored
+        data if need be. If False, they are corrected toward the model as it is now.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Spreads the gradient evaluations over its processes; threads gain nothing. The result is
+        the same.
     method : {"anchored", "regularized", "stein"}, default "anchored"
         ``"stein"`` is Stein thinning [1]_ and ``"regularized"`` its regularized form [2]_.
         ``"anchored"`` adds a term that ties the subset to the whole sample. The first two can be
         worse than keeping every k-th draw.
-    debias : bool, default True
-        Whether the anchored method uses the gradient to correct burn-in, bias and the weights
-        of separate modes. If False, it matches the draws as they are. A model that fits the trace
-        then still guides the choice and gives the KSD; without one, nothing is compiled for it.
-    include_warmup : bool, default False
-        Offer the saved warm-up draws as candidates too; ``source_warmup`` marks those chosen.
     length_scale : float or "median", default "median"
         The Stein kernel's length scale, after any standardising. ``"median"`` is the median
         distance between evenly spaced draws.
@@ -103,23 +121,8 @@ def stein_thin(
         Where second derivatives come from. Unless this is ``"exact"``, the anchored method takes
         a bounded number of finite differences. For the other methods ``"auto"`` uses PyTensor's,
         unless they are missing or disagree with finite differences.
-    check_model : bool, default True
-        Correct the draws only toward a model that the trace shows to be theirs, with the stored
-        data if need be. If False, they are corrected toward the model as it is now.
-    executor : concurrent.futures.Executor or distributed.Client, optional
-        Spreads the gradient evaluations over its processes; threads gain nothing. The result is
-        the same.
-    progressbar : bool, default True
-        Show any stage that takes over a second.
     compile_kwargs : dict, optional
         Passed to ``pytensor.function``, for example ``{"mode": "NUMBA"}``.
-
-    Returns
-    -------
-    InferenceData or DataTree
-        A new object of the type of `idata`, with one chain. The coordinates ``source_chain``
-        and ``source_draw`` hold the original labels, and the group ``stein_diagnostics`` the
-        kernel Stein discrepancy, the input's convergence and the settings.
 
     Raises
     ------
