@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Constant
 
+from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.types import Array, Track
 from pymc_stein.outcomes.balancing import Table, fill_balanced
 from pymc_stein.outcomes.functions import Function
@@ -73,7 +74,7 @@ class Simulation:
             room = _SPARE_BYTES + 8 * self._spans[Pace.NEVER] * prod(shape.tolist())
             own_layout = shape.tolist(), [x.shape for x in operands]
             if group and (own_layout != layout or held > room or len(group) == _MOST_ROWS):
-                self._balance(stage, group, spent, pool, lambda steps, _: steps)
+                self._balance(stage, group, spent, pool, untracked)
                 group, held = [], 0
             group.append(row)
             layout = own_layout

@@ -37,7 +37,6 @@ class Draws(NamedTuple):
     points: Array
     padding: Array
     """Whether each row is empty, as an interrupted run leaves them."""
-    convergence: Convergence
 
 
 @dataclass
@@ -75,11 +74,11 @@ class TraceWithModel:
     @cached_property
     def draws(self) -> Draws:
         values = self.reader.draws(self.reading)
-        tables = [x.reshape(len(self.trace), -1) for x in values.values()]
-        convergence = measure_convergence(self.trace, tables)
-        return Draws(
-            *self.reader.unconstrain(self.reading, values), empty_rows(tables), convergence
-        )
+        return Draws(*self.reader.unconstrain(self.reading, values), empty_rows(_tables(values)))
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        return measure_convergence(self.trace, _tables(self.reader.draws(self.reading)))
 
     @property
     def trace(self) -> Trace:
@@ -194,3 +193,7 @@ class TraceWithModel:
         if bounded:
             return replace(sample, hessian_diag=BoundedHessianDiagonals(density, sample)), rows
         return replace(sample, hessian_diag=HessianDiagonals(density, sample.points, hessian)), rows
+
+
+def _tables(variables: dict[str, Array]) -> list[Array]:
+    return [values.reshape(len(values), -1) for values in variables.values()]

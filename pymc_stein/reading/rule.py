@@ -45,8 +45,8 @@ def judge(candidates: list[TraceWithModel], use_convergence: bool = True) -> Ver
             raise ModelMismatchError(_refusal(differences, min(gaps)))
 
     # 2. A converged run of an exact sampler needs no more correction than its Monte Carlo error.
-    is_settled = usable[0].draws.convergence.is_settled
-    if use_convergence and witnesses.is_from_exact_sampler(trace) and is_settled:
+    is_exact = use_convergence and witnesses.is_from_exact_sampler(trace)
+    if is_exact and usable[0].convergence.is_settled:
         excesses = [_excess(joined) for joined in usable]
         best = usable[int(np.argmin(excesses))]
         if min(excesses) <= 1:

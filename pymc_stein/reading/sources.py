@@ -90,7 +90,7 @@ def read_sample(
     if joined.reading.data and not doubt:
         log.info(joined.reading.about_stored_data())
     sample, rows = joined.sample(hessian, settings.method == "anchored" and hessian != "exact")
-    return Source(_doubted(sample, doubt), rows, joined.draws.convergence, witness, joined.graphs)
+    return Source(_doubted(sample, doubt), rows, joined.convergence, witness, joined.graphs)
 
 
 def _doubted(sample: Sample, doubt: str) -> Sample:

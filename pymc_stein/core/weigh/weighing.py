@@ -52,10 +52,14 @@ def _working_part(sample: Sample, limit: int) -> WeightedSample:
     weights = sample.weights
     if len(sample) > limit:
         weights = np.bincount(evenly_weighted(weights, limit), minlength=len(sample))
-    # A weighted draw's place in its run says nothing: a nested sampler's rise is no burn-in.
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(weights))
-    part = replace(sample.take(rows), chain=np.zeros(len(rows), int), weights=None)
+    part, rows = _pooled(sample, np.flatnonzero(weights))
     return WeightedSample(part, rows, weights[rows] / weights.sum())
+
+
+def _pooled(sample: Sample, rows: Array) -> tuple[Sample, Array]:
+    """Shuffle weighted draws into one chain, as a nested sampler's rise is no burn-in."""
+    rows = np.random.default_rng(0).permutation(rows)
+    return replace(sample.take(rows), chain=np.zeros(len(rows), int), weights=None), rows
 
 
 def _typical_rows(weights: Array) -> Array:
@@ -82,8 +86,7 @@ def _reason_not_to_debias(sample: Sample, skipped: list[str]) -> str:
     if sample.scores is None:
         return "the model has no gradient"
     if sample.weights is not None:
-        sample = sample.take(np.random.default_rng(0).permutation(_typical_rows(sample.weights)))
-        sample = replace(sample, chain=np.zeros(len(sample), int))
+        sample, _ = _pooled(sample, _typical_rows(sample.weights))
     if sample.find_wall is None and len(sample.distinct) < walls.FEWEST_DRAWS:
         skipped.append("walls in the density")
         return ""
