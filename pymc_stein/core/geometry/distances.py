@@ -13,15 +13,11 @@ _TILE = 384  # a square of this side stays in the processor's cache
 
 def mean_distances(points: Array, weights: Array, track: Track = untracked) -> Array:
     """Return each point's weighted mean distance to all of them. Centre them beforehand."""
-    weights, means = weights.astype(points.dtype), np.zeros(len(points))
-    norms = np.einsum("ij,ij->i", points, points)
+    weights, norms = weights.astype(points.dtype), np.einsum("ij,ij->i", points, points)
+    means = np.zeros(len(points))
     for start in track(range(0, len(points), _TILE), "Distances"):
-        rows = slice(start, start + _TILE)
-        for columns, products in _products(points[rows], points[: rows.stop]):
-            sums = np.zeros((2, _TILE), points.dtype)
-            _sum_distances(products, norms, weights, start, columns.start, sums)
-            means[rows] += sums[0, : len(products)]
-            means[columns] += sums[1, : products.shape[1]]
+        for columns, products in _products(points[start : start + _TILE], points[: start + _TILE]):
+            _add_distances(products, norms, weights, start, columns.start, means)
     return means
 
 
@@ -46,18 +42,18 @@ def _products(points: Array, others: Array) -> Iterator[tuple[slice, Array]]:
 
 
 @jit_sums
-def _sum_distances(
+def _add_distances(
     products: Array, norms: Array, weights: Array, row: int, column: int, sums: Array
 ) -> None:
-    """Sum a tile's weighted distances by row and by column, counting each pair once."""
-    their_norms, their_weights, their_sums = norms[column:], weights[column:], sums[1]
+    """Add each of a tile's weighted distances to an earlier point to the sums of both."""
+    their_norms, their_weights, their_sums = norms[column:], weights[column:], sums[column:]
     for i in range(len(products)):
-        norm, weight, total, own = norms[row + i], weights[row + i], sums[0, i], products[i]
+        norm, weight, own, total = norms[row + i], weights[row + i], products[i], np.float32(0)
         for j in range(min(len(own), row + i - column)):
             distance = np.sqrt(abs(norm + their_norms[j] - own[j] - own[j]))
             total += distance * their_weights[j]
             their_sums[j] += distance * weight
-        sums[0, i] = total
+        sums[row + i] += total
 
 
 def mean_gaps(values: Array, weights: Array) -> Array:

@@ -6,6 +6,7 @@ A posterior's narrow directions are as wide as any other there, and predictions 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from pymc_stein.core.numerics.moments import divided, weighted_moments
 from pymc_stein.core.numerics.rows import chunks, evenly_weighted
@@ -113,5 +114,7 @@ def _standardized(points: Array, center: Array, sd: Array) -> Array:
 
 def _leading_directions(values: Array, count: int) -> Array:
     """Return the first principal axes, unnormalised, from the rows' small Gram matrix."""
-    _, vectors = np.linalg.eigh(values @ values.T)
-    return values.T @ vectors[:, ::-1][:, :count]
+    if not (count := min(count, len(values))):
+        return values.T[:, :0]
+    largest = len(values) - count, len(values) - 1
+    return values.T @ eigh(values @ values.T, subset_by_index=largest)[1][:, ::-1]

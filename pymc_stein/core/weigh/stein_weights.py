@@ -19,6 +19,7 @@ from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.narrowness import BEYOND_REPAIR, TOO_NARROW, narrowest
 
 _RIDGE = 0.01  # about this share of an identity's error is left
+_TOLERANCE = 1e-3  # of the ridge, which leaves a far larger error anyway
 _RIDGE_DOUBLINGS = 26  # after these the weights are as good as untouched
 _ALL_PAIRS_UP_TO = 12  # coordinates; the identities for pairs grow as their square
 _WHITEN_UP_TO, _WHITENING_DRAWS = 64, 10  # coordinates, and the effective draws that each needs
@@ -139,7 +140,7 @@ def _ridge_path(features: Array, base: Array, ridge: float) -> Iterator[Array]:
             method="trust-ncg",
             jac=True,
             hessp=dual.hessian_product,
-            options={"gtol": 1e-5, "maxiter": 100},
+            options={"gtol": _TOLERANCE * ridge, "maxiter": 100},
         ).x
         yield dual.weights(multipliers)
     yield base / base.sum()

@@ -26,7 +26,7 @@ _EDGE_TAPER = 0.45  # between the 0.25 of a wall and the 0.65 of a normal tail
 _EDGE_DENSITY = 0.05  # per sd; an edge thinner than this biases nothing
 _OUTERMOST, _PERIODS, _LEAST_VISITS = 12, 40, 6  # half of them must come from different times
 _LEAST_EXPLAINED, _STANDARD_ERRORS = 0.5, 3  # a smooth edge's score explains 1, a wall's 0
-_COLUMNS_AT_ONCE = 64  # bounds the sorted copy
+_COLUMNS_AT_ONCE = 64  # bounds the copy
 _PAIR_DRAWS, _NEIGHBOURS = 384, 8  # enough close pairs for several to straddle a jump
 _FAR_PAIR = 9  # times the median squared distance; over longer steps curvature looks like a jump
 _LEAST_JUMPS = 6  # fewer equal mismatches occur by chance
@@ -107,24 +107,30 @@ def _sharp_edges(points: Array, scores: Array, rows: Array, sd: Array, taper: fl
     """
     sharp = np.zeros(len(sd), bool)
     count = max(_LEAST_EDGE_DRAWS, int(_EDGE_SHARE * len(rows)))
-    for start in range(0, len(sd), _COLUMNS_AT_ONCE):
-        columns = points[rows, start : start + _COLUMNS_AT_ONCE].T
-        ordered = np.sort(columns)
-        for sign, outward in ((1, ordered), (-1, ordered[:, ::-1])):
-            quarters, depths = np.abs(outward[:, [count // 4, count]] - outward[:, :1]).T
-            crowded = (
-                count / len(rows) * sd[start : start + _COLUMNS_AT_ONCE] > _EDGE_DENSITY * depths
-            )
-            for j in np.flatnonzero(crowded & (quarters < taper * depths)):
-                beyond = outward[j, count] - columns[j]
-                # A slow chain's single excursion crowds too; a wall is met time and again.
-                visits = np.unique(np.argsort(-sign * beyond)[:_OUTERMOST] * _PERIODS // len(rows))
-                # Stein's identity for a ramp over the outermost draws: these terms average 1.
-                terms = (scores[rows, start + j] * beyond)[sign * beyond > 0]
-                margin = _STANDARD_ERRORS * terms.std() / np.sqrt(len(terms))
-                unexplained = terms.mean() + margin < _LEAST_EXPLAINED
-                sharp[start + j] |= unexplained and len(visits) >= _LEAST_VISITS
+    reach = count / len(rows) * sd / _EDGE_DENSITY
+    for part in chunks(len(sd), len(rows), multiple=_COLUMNS_AT_ONCE):
+        columns = points[rows, part]
+        for sign, ends in ((1, columns.min(axis=0)), (-1, columns.max(axis=0))):
+            is_near = (np.less if sign > 0 else np.greater)(columns, ends + sign * reach[part])
+            for j in np.flatnonzero(is_near.sum(axis=0, dtype=np.int32) > count):
+                inward, slopes = sign * columns[:, j], sign * scores[rows, part.start + j]
+                sharp[part.start + j] |= _is_a_wall(inward, slopes, count, taper)
     return sharp
+
+
+def _is_a_wall(values: Array, slopes: Array, count: int, taper: float) -> bool:
+    """Judge the lower edge, where the `count` lowest values are known to crowd."""
+    order = np.argsort(values)
+    quarter, depth = values[order[[count // 4, count]]] - values[order[0]]
+    # A slow chain's single excursion crowds too; a wall is met time and again.
+    visits = np.unique(order[:_OUTERMOST] * _PERIODS // len(values))
+    if quarter >= taper * depth or len(visits) < _LEAST_VISITS:
+        return False
+    # Stein's identity for a ramp over the outermost draws: these terms average 1.
+    beyond = values[order[count]] - values
+    terms = (slopes * beyond)[beyond > 0]
+    margin = _STANDARD_ERRORS * terms.std() / np.sqrt(len(terms))
+    return bool(terms.mean() + margin < _LEAST_EXPLAINED)
 
 
 def _jumps(sample: Sample, logp: Array, scores: Array, rows: Array, sd: Array) -> bool:
