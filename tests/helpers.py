@@ -7,6 +7,7 @@ import re
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -168,9 +169,16 @@ def seeded(owner, name, **fixed):
     def call(*args, **options):
         return original(*args, **options | {"random_seed": 1, "progressbar": False} | fixed)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(owner, name, call)
+    with patch.object(owner, name, call):
         yield
+
+
+@contextmanager
+def must_call(owner, name):
+    """Fail unless the code inside reaches this function, and so takes the path under test."""
+    with patch.object(owner, name, autospec=True, side_effect=getattr(owner, name)) as spy:
+        yield
+    assert spy.called, name
 
 
 def scalar_errors(kept, reference):

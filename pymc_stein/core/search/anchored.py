@@ -2,8 +2,7 @@
 
 The subset minimises the mean over its pairs of a sum of kernels, with the paper's Laplacian and
 entropy terms. The anchor's kernels are centred on the weighted draws, so their part is a squared
-maximum mean discrepancy (Gretton et al., 2012). The shares below are comparable, as each kernel is
-divided by its mean diagonal. They were chosen on the quality benchmark's tuning posteriors.
+maximum mean discrepancy (Gretton et al., 2012). `shares` says how much each counts.
 """
 
 from concurrent.futures import Executor
@@ -17,26 +16,11 @@ from pymc_stein.core.inputs.settings import Settings
 from pymc_stein.core.numerics.runtime import BYTES_A_THREAD, MOST_THREADS
 from pymc_stein.core.search.joint_term import JointShares, JointTerm
 from pymc_stein.core.search.quantity_term import QuantityShares, QuantityTerm
+from pymc_stein.core.search.shares import SHARES
 from pymc_stein.core.search.swaps import Subset, Term
 from pymc_stein.core.types import Array, Track
 
-_JOINT = JointShares(energy=0.7, means=0.15, covariance=0.8, stein=0.1)
-_PARAMETERS = QuantityShares(marginals=0.45, variances=0.18)
-_SCORES = QuantityShares(marginals=0.45, variances=0.2)
-_PREDICTIONS = QuantityShares(marginals=0.6, means=0.05, variances=0.25)
-_SCORES_BESIDE_PREDICTIONS = QuantityShares(marginals=0.15, variances=0.08)  # both see ridges
-_FOR_THE_COVARIANCE = 0.4  # where that cannot be matched, scores hold the narrow directions' spread
-_HEIGHTS = QuantityShares(marginals=0.06, means=0.08)
-_FOCUS = QuantityShares(marginals=0.6, variances=0.15)
-_TAILS = QuantityShares(marginals=0.3, outward=True)
-_FOCUS_TAILS = QuantityShares(marginals=0.8, outward=True)
-# A second energy kernel, along the parameters' own axes, keeps pair plots right. Its share is
-# this over d: in many dimensions it only repeats the others.
-_PAIRS_SHARE_TIMES_D, _PAIRS_UP_TO, _MOST_PAIRS_SHARE = 11.0, 32, 3.0
-# The more the weights had to tilt, the less the weighted draws can be trusted beside the gradient.
-_STEIN_SHARE_A_SQUARED_TILT, _MOST_STEIN_SHARE = 5.0, 30.0
-_STEIN_FADES_FROM = 10  # coordinates; in more, a large share pulls the draws toward the mode
-
+_PAIRS_UP_TO = 32  # coordinates; in more, that kernel only repeats the others
 _LEAST_CANDIDATES, _CANDIDATES_A_DRAW = 4096, 16  # more gain little
 _NEGLIGIBLE_WEIGHT = 1e-4  # of the mean weight
 _MOST_PASSES, _SETTLED = 6, 0.05  # once a pass changes a smaller share, the next gains nothing
@@ -61,26 +45,26 @@ class AnchoredSearch:
         self._candidates = rows = _candidates(sample.distinct, merged, size)
         self.uses_gradient = weighted.corrected and kernel.dimension > 0
 
-        is_large = MOST_THREADS > 1 and 8 * len(rows) * sample.dimension > BYTES_A_THREAD
-        sorting = pool.submit(features.sort_quantities) if is_large else None
+        sorting = pool.submit(features.sort_quantities) if MOST_THREADS > 1 else None
         terms: list[Term] = []
         self._stein_factor = 0.0
         if sample.dimension:
-            stein = _stein_share(weighted.tilt, sample.dimension) if self.uses_gradient else 0.0
-            shares = _JOINT._replace(stein=stein)
+            stein = SHARES.stein_for(weighted.tilt, sample.dimension) if self.uses_gradient else 0.0
+            shares = JointShares(SHARES.energy, SHARES.covariance, stein)
             terms.append(joint := JointTerm(features, rows, shares, kernel))
             self._stein_factor = joint.stein_factor
             self._axis_units = features.whitening.axis_units
         if sorting is not None:
             sorting.result()
         terms.insert(0, _quantity_term(features, rows, track))
+        is_large = MOST_THREADS > 1 and 8 * len(rows) * sample.dimension > BYTES_A_THREAD
         self._terms, self._helper = terms, pool if is_large else None
         self.clear()
 
     def clear(self) -> None:
         """Start again from no draws."""
         self.state = Subset(self._terms, self._settings.unique, self._helper)
-        """The chosen candidates. An earlier state may be put back to be read, but not grown."""
+        """The chosen candidates. An earlier state may be put back to be read, but not grSHARES."""
         self._entropy_factor = 0.0
         self._laplacian_known = np.zeros(self.most, bool)
 
@@ -130,31 +114,25 @@ class AnchoredSearch:
         return costs
 
 
-def _stein_share(tilt: float, dimension: int) -> float:
-    extra = min(_STEIN_SHARE_A_SQUARED_TILT * tilt**2, _MOST_STEIN_SHARE)
-    return _JOINT.stein + extra * min(_STEIN_FADES_FROM / dimension, 1) ** 2
-
-
 def _quantity_term(features: Features, rows: Array, track: Track) -> QuantityTerm:
-    tables = [(features.parameters, _PARAMETERS), (features.heights, _HEIGHTS)]
-    if features.predictions is not None:
-        tables.append((features.predictions, _PREDICTIONS))
-    if features.scores is not None:
-        shares = _SCORES if features.predictions is None else _SCORES_BESIDE_PREDICTIONS
-        if features.whitening.basis is not None:
-            shares = shares._replace(variances=shares.variances + _FOR_THE_COVARIANCE)
-        tables.append((features.scores, shares))
-    if features.focus is not None:
-        tables.append((features.focus, _FOCUS))
-    for table, shares in ((features.parameters, _TAILS), (features.focus, _FOCUS_TAILS)):
-        if table is not None and (tails := table.tails()) is not None:
-            tables.append((tails, shares))
+    def shares(share: float, spreads: float = 0.0) -> QuantityShares:
+        return QuantityShares(share, share * SHARES.variances + spreads)
+
+    is_partly_whitened = features.whitening.basis is not None
+    views = [
+        (features.parameters, shares(SHARES.parameters)),
+        (features.predictions, shares(SHARES.predictions)),
+        (features.focus, shares(SHARES.focus)),
+        (features.scores, shares(SHARES.scores, SHARES.narrow_spreads * is_partly_whitened)),
+        (features.heights, shares(SHARES.heights)),
+    ]
+    tables = [(table, own) for table, own in views if table]
+    for table in (features.parameters, features.focus):
+        if table and (tails := table.tails()):
+            tables.append((tails, QuantityShares(SHARES.tails, outward=True)))
     sample = features.sample
-    width = sample.points.shape[1]
-    pairs = min(_PAIRS_SHARE_TIMES_D / width, _MOST_PAIRS_SHARE) if width <= _PAIRS_UP_TO else 0.0
-    if len(sample.unordered):  # no other kernel ties the discrete coordinates to the rest
-        pairs = max(pairs, _JOINT.energy)
-    return QuantityTerm(tables, rows, pairs, track)
+    has_pairs = sample.dimension <= _PAIRS_UP_TO or len(sample.unordered)
+    return QuantityTerm(tables, rows, SHARES.pairs if has_pairs else 0.0, track)
 
 
 def _candidates(distinct: Array, weights: Array, size: int) -> Array:

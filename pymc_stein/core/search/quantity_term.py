@@ -1,7 +1,7 @@
 """The kernels that match scalar quantities one by one.
 
-* ``-|x_j - y_j|`` matches a quantity's distribution function, and so its intervals.
-* ``x_j y_j`` matches its mean, and ``x_j^2 y_j^2`` its variance.
+* ``-|x_j - y_j|`` matches a quantity's distribution function, and so its mean and intervals.
+* ``x_j^2 y_j^2`` matches its variance.
 * ``-|x - y|``, over a whole table, matches how its quantities go together.
 
 Each is centred on the sample and divided by its mean diagonal.
@@ -27,7 +27,6 @@ class QuantityShares(NamedTuple):
     """How much each kernel counts."""
 
     marginals: float
-    means: float = 0.0
     variances: float = 0.0
     outward: bool = False
     """Leave out the marginal kernel's diagonal. The i-th of m draws then aims at the quantile
@@ -60,9 +59,9 @@ class QuantityTerm:
         self._factors = np.hstack([_factors(*pair) for pair in tables]).astype(np.float32)
         width = self._factors.shape[1]
         self._blocks = np.empty((padded_size(len(rows)) // WIDTH, width, WIDTH), np.float32)
-        self._draw = np.empty((3, width), np.float32)
+        self._draw = np.empty((2, width), np.float32)
         self.diagonal = np.zeros(len(rows))
-        _, means, variances, squares = self._factors
+        _, variances, squares = self._factors
         padded = np.resize(rows, padded_size(len(rows)))
         for part in chunks(len(rows), width, multiple=WIDTH):
             blocks = slice(part.start // WIDTH, padded_size(part.stop) // WIDTH)
@@ -70,7 +69,7 @@ class QuantityTerm:
             values = np.vstack([table.values.take(some, axis=1) for table, _ in tables])
             self._blocks[blocks] = values.reshape(width, -1, WIDTH).swapaxes(0, 1)
             squared = np.square(values[:, : part.stop - part.start])
-            self.diagonal[part] = means @ squared + variances @ (squared - squares[:, None]) ** 2
+            self.diagonal[part] = variances @ (squared - squares[:, None]) ** 2
         for table, shares in tables:
             self.diagonal -= 2 * shares.outward * shares.marginals * table.marginal_kernel[1][rows]
 
@@ -81,16 +80,15 @@ class QuantityTerm:
 
 
 def _factors(table: Quantities, shares: QuantityShares) -> Array:
-    """Return each quantity's factors for the three kernels, and its mean square."""
+    """Return each quantity's factors for the two kernels, and its mean square."""
     squares, fourths = np.zeros((2, len(table.values)))
     for rows in chunks(*table.values.shape):
         squared = np.square(table.values[rows], dtype=float)
         squares[rows], fourths[rows] = squared @ table.weights, squared**2 @ table.weights
     spread = fourths - squares**2
     spread[spread < _LEAST_SQUARE_VARIANCE * fourths] = 0
-    means = divided(shares.means * table.importance, squares)
     variances = divided(shares.variances * table.importance, spread)
-    return np.array([shares.marginals * table.marginal_kernel[0], means, variances, squares])
+    return np.array([shares.marginals * table.marginal_kernel[0], variances, squares])
 
 
 @jit
@@ -106,16 +104,15 @@ def _add_row(
     width, offset = blocks.shape[1], 0.0
     for j in range(width):
         y = blocks[index // WIDTH, j, index % WIDTH]
-        draw[0, j], draw[1, j] = y, factors[1, j] * y
-        draw[2, j] = factors[2, j] * (y * y - factors[3, j])
-        offset -= draw[2, j] * factors[3, j]
+        draw[0, j], draw[1, j] = y, factors[1, j] * (y * y - factors[2, j])
+        offset -= draw[1, j] * factors[2, j]
     for block in range(len(blocks)):
         squared = gaps = moments = splat(0)
         for j in range(width):
             x = load(blocks, block * width + j)
             gap = x - draw[0, j]
             gaps += magnitude(gap) * factors[0, j]
-            moments += x * (x * draw[2, j] + draw[1, j])
+            moments += x * x * draw[1, j]
             if j < energy_width:
                 squared += gap * gap
         store(row, block, load(row, block) + (moments + offset - gaps - energy * root(squared)))

@@ -14,7 +14,7 @@ from pymc_stein.core.numerics.simd import padded_size
 from pymc_stein.core.search import swaps
 from pymc_stein.core.search.joint_term import JointShares, JointTerm
 from pymc_stein.core.search.quantity_term import QuantityShares, QuantityTerm
-from tests.helpers import Mixture, stein_matrix
+from tests.helpers import Mixture, must_call, stein_matrix
 
 COUNT = 70
 ROWS = np.arange(COUNT)
@@ -53,10 +53,10 @@ def test_the_joint_term_is_the_documented_kernel(features, beta):
     root = sqrtm((x.T * w) @ x)
     x, s = x @ np.linalg.inv(root), s @ root
     stein = stein_matrix(x, s, 2.0, beta)
-    expected = centred(-cdist(x, x), w) + 2 * centred(x @ x.T, w) + 3 * centred((x @ x.T) ** 2, w)
+    expected = centred(-cdist(x, x), w) + 3 * centred((x @ x.T) ** 2, w)
     expected += 4 * stein / (np.diag(stein) @ w)
     kernel = SteinKernel.fit(x, 2.0, beta, standardize=True)
-    term = JointTerm(features, ROWS, JointShares(1, 2, 3, 4), kernel)
+    term = JointTerm(features, ROWS, JointShares(1, 3, 4), kernel)
     np.testing.assert_allclose(matrix_of(term), expected, atol=3e-3)
 
 
@@ -64,14 +64,14 @@ def test_the_quantity_term_is_the_documented_kernel(features):
     w, (x, _) = features.weights, standardized(features)
     expected = 4 * centred(-cdist(x, x), w)
     for c in x.T:
-        kernels = -abs(c - c[:, None]), np.outer(c, c), np.outer(c**2, c**2)
+        kernels = -abs(c - c[:, None]), np.outer(c**2, c**2)
         expected += sum(share * centred(k, w) for share, k in enumerate(kernels, 1)) / 4
-    term = QuantityTerm([(features.parameters, QuantityShares(1, 2, 3))], ROWS, 4.0, untracked)
+    term = QuantityTerm([(features.parameters, QuantityShares(1, 2))], ROWS, 4.0, untracked)
     np.testing.assert_allclose(matrix_of(term), expected, atol=1e-4)
 
 
 def test_swaps_end_where_no_single_swap_helps(features, rng):
-    term = QuantityTerm([(features.parameters, QuantityShares(1, 1, 1))], ROWS, 1.0, untracked)
+    term = QuantityTerm([(features.parameters, QuantityShares(1, 1))], ROWS, 1.0, untracked)
     matrix, costs, subset = matrix_of(term), rng.random(COUNT), swaps.Subset([term], unique=True)
     subset.add_cost(slice(None), costs)
     for _ in range(10):
@@ -114,7 +114,8 @@ def test_the_result_does_not_depend_on_threads(rng, monkeypatch):
     alone = thin_array(x, -x, 80)
     monkeypatch.setattr("pymc_stein.core.search.anchored.BYTES_A_THREAD", 1)
     monkeypatch.setattr("pymc_stein.core.search.anchored.MOST_THREADS", 2)
-    np.testing.assert_array_equal(thin_array(x, -x, 80), alone)
+    with must_call(swaps, "share_out"):
+        np.testing.assert_array_equal(thin_array(x, -x, 80), alone)
 
 
 def test_a_whitened_copy_too_large_to_keep_changes_nothing(rng, monkeypatch):

@@ -1,0 +1,38 @@
+"""How much each term of the default method counts.
+
+The shares are comparable, as each kernel is divided by its mean diagonal. After changing one, run
+`benchmarks.ablation`, which says what each term is worth on the tuning posteriors.
+"""
+
+from typing import NamedTuple
+
+# The more the weights had to tilt, the less the weighted draws can be trusted beside the gradient.
+_STEIN_SHARE_A_SQUARED_TILT, _MOST_STEIN_SHARE = 5.0, 30.0
+_STEIN_FADES_FROM = 10  # coordinates; in more, a large share pulls the draws toward the mode
+
+
+class Shares(NamedTuple):
+    """docs/methods.md has a row for each."""
+
+    stein: float = 0.1
+    energy: float = 1.2
+    covariance: float = 1.0
+    narrow_spreads: float = 0.5
+    """For the scores' variances, in place of a covariance too large to match."""
+    pairs: float = 0.8
+    parameters: float = 0.5
+    predictions: float = 0.7
+    focus: float = 0.7
+    scores: float = 0.35
+    heights: float = 0.15
+    variances: float = 0.45
+    """Times the share of each of the five above."""
+    tails: float = 0.4
+
+    def stein_for(self, tilt: float, dimension: int) -> float:
+        """Return the Stein kernel's share, for draws that needed so much correction."""
+        extra = min(_STEIN_SHARE_A_SQUARED_TILT * tilt**2, _MOST_STEIN_SHARE)
+        return self.stein + extra * min(_STEIN_FADES_FROM / dimension, 1) ** 2
+
+
+SHARES = Shares()
