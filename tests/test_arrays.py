@@ -51,7 +51,9 @@ def test_default_size(rng, count, size):
 @pytest.mark.parametrize("count", [1, 2, 3, 10])
 def test_a_handful_of_draws(count):
     assert sorted(thin_array(X[:count], -X[:count], count, debias=False)) == list(range(count))
-    assert 0 <= thin_array(X[:count], -X[:count], 1)[0] < count
+    line = np.linspace(-1.5, 1.5, count)[:, None]
+    (kept,) = thin_array(line, -line, 1)
+    assert abs(line[kept]) == pytest.approx(abs(line).min())
 
 
 def test_default_size_stops_at_the_distinct_draws():

@@ -1,6 +1,7 @@
 """Chains of variables, multivariate ones, and those that cannot be balanced."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pymc as pm
@@ -10,7 +11,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_stein import sample_posterior_predictive
-from tests.helpers import dataset
+from tests.helpers import dataset, must_call
 
 pytestmark = pytest.mark.usefixtures("without_c")
 
@@ -130,7 +131,9 @@ def test_rows_in_several_groups_and_on_threads(monkeypatch):
     monkeypatch.setattr("pymc_stein.outcomes.simulation._MOST_ROWS", 130)
     with pm.Model():
         pm.Normal("y", pm.Flat("mu"), pm.HalfFlat("tau"), shape=(3, 200))
-        y = simulate("y", replicates=3)["y"]
+        monkeypatch.setattr("pymc_stein.predictive.MOST_THREADS", 2)
+        with must_call(ThreadPoolExecutor, "submit"):
+            y = simulate("y", replicates=3)["y"]
         monkeypatch.setattr("pymc_stein.predictive.MOST_THREADS", 1)
         np.testing.assert_array_equal(simulate("y", replicates=3)["y"], y)
     assert y.shape == (3, 100, 3, 200)

@@ -163,7 +163,9 @@ def test_every_step_method(name):
         step = STEPS[name](x, pm.Normal("y", x), k)
         idata = pm.sample(600, tune=300, chains=4 if "DE" in name else 2, step=step, **QUIET)
         with caught():
-            kept = group(pm.stein_thin(idata, draws=50))
+            thinned = pm.stein_thin(idata, draws=50)
+    assert thinned.stein_diagnostics.attrs["witness"] != "none"
+    kept = group(thinned)
     assert abs(kept.y.mean() - kept.x.mean()) < 0.05
     assert abs(kept.x.mean() - (0 if k is None else kept.k.mean() - 0.5)) < 0.05
 

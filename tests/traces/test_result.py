@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
@@ -109,7 +110,9 @@ def test_works_with_pymc_and_arviz(thinned, schools):
     assert predicted.posterior_predictive["y"].shape == (1, 60, 8)
     np.testing.assert_allclose(again["theta"], kept.theta)
     for plot in (az.plot_forest, az.plot_trace, az.plot_pair):
-        assert plot(thinned, var_names=["mu", "tau"]) is not None
+        plot(thinned, var_names=["mu", "tau"])
+        assert {"mu", "tau"} <= {text.get_text() for text in plt.gcf().findobj(plt.Text)}
+        plt.close("all")
 
 
 def test_netcdf_round_trip(thinned, tmp_path):

@@ -1,5 +1,7 @@
 """The two published methods, against their authors' packages and a dense reference."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -11,7 +13,7 @@ from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.inputs.settings import Settings
 from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.selection import select
-from tests.helpers import Mixture, dense_greedy, stein_matrix
+from tests.helpers import Mixture, dense_greedy, must_call, stein_matrix
 
 AS_PUBLISHED = {"standardize": False, "unique": False}
 
@@ -166,4 +168,6 @@ def test_indices_do_not_depend_on_the_thread_count(rng, monkeypatch):
     monkeypatch.setattr("pymc_stein.core.search.float64_ties.BYTES_A_THREAD", 1)
     for threads in (2, 7):
         monkeypatch.setattr("pymc_stein.core.search.float64_ties.MOST_THREADS", threads)
-        np.testing.assert_array_equal(thin_array(**arrays, draws=200, method="regularized"), alone)
+        with must_call(ThreadPoolExecutor, "submit"):
+            shared = thin_array(**arrays, draws=200, method="regularized")
+        np.testing.assert_array_equal(shared, alone)

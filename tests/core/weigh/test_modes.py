@@ -144,6 +144,7 @@ def test_no_false_modes(shape):
         with caught() as messages:
             thin_array(x, scores, 30)
         assert not said(messages, "modes")
+        assert not said(messages, "as they are")  # or modes were never looked for
 
 
 def test_a_chain_that_lingers_on_a_slope_is_no_mode(rng):
