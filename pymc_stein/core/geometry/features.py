@@ -102,7 +102,7 @@ class Features:
     def whitening(self) -> Whitening:
         if not self._standardize:
             return Whitening.isotropic(self.sample.continuous, self.weights)
-        return Whitening.affordable(self.sample.continuous, self.sample.scores, self.weights)
+        return Whitening.affordable(self.sample.continuous, self.weights)
 
     def whitened(self, rows: Array) -> Array:
         """Return the continuous coordinates of some draws, whitened, in float32."""

@@ -118,12 +118,12 @@ def _quantity_term(features: Features, rows: Array, track: Track) -> QuantityTer
     def shares(share: float, spreads: float = 0.0) -> QuantityShares:
         return QuantityShares(share, share * SHARES.variances + spreads)
 
-    is_partly_whitened = features.whitening.basis is not None
+    narrow_spreads = 0.0 if features.whitening.decorrelates else SHARES.narrow_spreads
     views = [
         (features.parameters, shares(SHARES.parameters)),
         (features.predictions, shares(SHARES.predictions)),
         (features.focus, shares(SHARES.focus)),
-        (features.scores, shares(SHARES.scores, SHARES.narrow_spreads * is_partly_whitened)),
+        (features.scores, shares(SHARES.scores, narrow_spreads)),
         (features.heights, shares(SHARES.heights)),
     ]
     tables = [(table, own) for table, own in views if table]

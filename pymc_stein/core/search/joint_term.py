@@ -46,7 +46,7 @@ class JointTerm:
         energy = divided(shares.energy, weights @ distances)
         spreads = np.zeros(len(norms))  # the mean of (x . y)^2 over y
         covariance = 0.0
-        if features.whitening.basis is None:  # otherwise there are far too many entries to match
+        if features.whitening.decorrelates:  # otherwise there are far too many entries to match
             spreads = norms  # as the covariance is the identity
             covariance = float(divided(shares.covariance, weights @ norms**2 - weights @ norms))
         mean_values = covariance * spreads - energy * distances

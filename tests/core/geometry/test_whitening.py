@@ -13,10 +13,10 @@ def test_full_whitening_gives_the_identity_covariance(rng):
     np.testing.assert_allclose(np.cov(whitened.T, aweights=weights, ddof=0), np.eye(6), atol=1e-9)
 
 
-@pytest.mark.parametrize(("count", "width"), [(400, 5), (60, 100)], ids=["full", "low rank"])
+@pytest.mark.parametrize(("count", "width"), [(400, 5), (60, 100)], ids=["full", "too wide"])
 def test_scores_and_axis_units_follow_the_change_of_coordinates(rng, count, width):
     x, s = rng.normal(size=(2, count, width)) @ rng.normal(size=(width, width))
-    whitening = Whitening.affordable(x, s, np.full(count, 1 / count))
+    whitening = Whitening.affordable(x, np.full(count, 1 / count))
     jacobian = whitening.points(whitening.center + np.eye(width))
     np.testing.assert_allclose(whitening.scores(s) @ jacobian.T, s, atol=1e-8)
     np.testing.assert_allclose(np.linalg.norm(jacobian, axis=1) * whitening.axis_units, 1)
