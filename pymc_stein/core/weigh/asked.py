@@ -6,10 +6,11 @@ import numpy as np
 
 from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.numerics.moments import divided, weighted_moments
-from pymc_stein.core.numerics.rows import ROUGH_DRAWS, chunks, evenly_spaced
+from pymc_stein.core.numerics.rows import chunks
 from pymc_stein.core.numerics.runtime import single_threaded_blas
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.burn_in import burn_in
+from pymc_stein.core.weigh.checks import median_and_cap
 from pymc_stein.core.weigh.stein_weights import stein_weights
 
 _LEAST_SIZE = 30  # effective draws; weights that stop there have moved far enough to tell
@@ -25,20 +26,16 @@ def asked_changes(sample: Sample) -> tuple[Array, Callable[[int], Array]]:
     base = (~burn_in(sample.logp, sample.chain)).astype(float)
     base /= base.sum()
     with single_threaded_blas():
-        weights = stein_weights(sample.continuous, sample.scores, base, sample.first, _LEAST_SIZE)[
-            0
-        ]
+        tilted = stein_weights(sample.continuous, sample.scores, base, sample.first, _LEAST_SIZE)
     points, width = sample.points, sample.points.shape[1]
-    some = points[evenly_spaced(len(points), ROUGH_DRAWS)]
-    lower, median, upper = np.quantile(some, [0.1, 0.5, 0.9], axis=0)
+    median, cap = median_and_cap(points)
 
     def distances(columns: slice | int) -> Array:
-        """Capped, as a few draws from a heavy tail would swing their mean."""
-        return np.minimum(np.abs(points[:, columns] - median[columns]), (upper - lower)[columns])
+        return np.minimum(np.abs(points[:, columns] - median[columns]), cap[columns])
 
     changes = np.zeros((2, width))
     for columns in chunks(width, len(points)):
         for row, values in zip(changes, (points[:, columns], distances(columns)), strict=True):
             mean, sd = weighted_moments(values, base)
-            row[columns] = divided(weights @ (values - mean), sd)
+            row[columns] = divided(tilted.weights @ (values - mean), sd)
     return changes.ravel(), lambda j: points[:, j] if j < width else distances(j - width)

@@ -62,17 +62,25 @@ def large_correction(
     return LargeCorrection(worst, shift[worst], stretch[worst], before, after, slowest, explained)
 
 
+def median_and_cap(points: Array) -> tuple[Array, Array]:
+    """Return each column's rough median, and a cap on distances from it.
+
+    A spread is the mean capped distance, as a few draws from a heavy tail would swing an sd.
+    """
+    some = np.sort(points[evenly_spaced(len(points), ROUGH_DRAWS)].T).T
+    lower, median, upper = some[(np.array([0.1, 0.5, 0.9]) * len(some)).astype(int)]
+    return median, upper - lower
+
+
 def _changes(points: Array, base: Array, weights: Array) -> tuple[Array, Array]:
     """Return how far each mean moved, in sd, and by what share each spread grew."""
     old_mean, old_sd = weighted_moments(points, base)
     new_mean, new_sd = weighted_moments(points, weights)
-    # Capped deviations from the median, as a few draws from a heavy tail would swing an sd.
-    some = np.sort(points[evenly_spaced(len(points), ROUGH_DRAWS)].T).T
-    lower, median, upper = some[(np.array([0.1, 0.5, 0.9]) * len(some)).astype(int)]
+    median, cap = median_and_cap(points)
     both = np.array([base, weights])
     old_spread, new_spread = np.sum(
         [
-            both[:, rows] @ np.minimum(np.abs(points[rows] - median), upper - lower)
+            both[:, rows] @ np.minimum(np.abs(points[rows] - median), cap)
             for rows in chunks(len(points), points.shape[1], multiple=64)
         ],
         axis=0,
