@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 
 import pymc_stein
 from benchmarks import models
+from benchmarks.quality.targets import to_posterior
 from benchmarks.reporting import publish, quiet, table
-from benchmarks.targets import to_posterior
 
 CHAINS, DRAWS = 4, 500
 

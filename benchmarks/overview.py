@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 
 import pymc_stein
-from benchmarks.quality.yardstick import Quantities
-from benchmarks.reporting import DOCS, publish, quiet, table
+from benchmarks.quality.yardstick import STATISTICS, Quantities
+from benchmarks.reporting import DOCS, quiet, save
 
 SIZE, RUNS = 100, 10
 
@@ -34,7 +34,7 @@ def outcomes(result):
 
 
 def headline():
-    """Return the table of the example's errors, and the first run's outcomes for the picture."""
+    """Return the example's errors, and the first run's outcomes for the picture."""
     runs, errors = [run_readme(seed) for seed in range(1, 1 + RUNS)], defaultdict(list)
     plain = partial(pm.sample_posterior_predictive, model=runs[0]["model"], progressbar=False)
     long = pm.sample(25_000, chains=4, model=runs[0]["model"], random_seed=0, progressbar=False)
@@ -50,10 +50,8 @@ def headline():
         for way, results in ways.items():
             errors[way] += [[*known.errors(x), known.ends_error(x)] for x in results]
     baseline = np.mean(errors.pop("evenly spaced"), axis=0)
-    rows = [
-        [way, *(f"{x:.2f}" for x in np.mean(own, axis=0) / baseline)] for way, own in errors.items()
-    ]
-    return table(["outcomes from", "mean", "sd", "cdf", "ends"], rows), names["year"], ways, known
+    rows = [[way, *np.mean(own, axis=0) / baseline] for way, own in errors.items()]
+    return rows, names["year"], ways, known
 
 
 def draw_bands(year, ways, known):
@@ -91,7 +89,7 @@ def errors():
 
 if __name__ == "__main__":
     quiet()
-    text, *shown = headline()
-    publish("quality.md", "example", text, write=True)
+    rows, *shown = headline()
+    save("example", ["outcomes from", *STATISTICS], rows, write=True)
     draw_bands(*shown)
     errors()

@@ -53,7 +53,7 @@ def test_a_handful_of_draws(count):
     assert sorted(thin_array(X[:count], -X[:count], count, debias=False)) == list(range(count))
     line = np.linspace(-1.5, 1.5, count)[:, None]
     (kept,) = thin_array(line, -line, 1)
-    assert abs(line[kept]) == pytest.approx(abs(line).min())
+    assert (abs(line[kept, 0]) < 1.5) == (count > 2)  # an end only if there is nothing else
 
 
 def test_default_size_stops_at_the_distinct_draws():

@@ -1,13 +1,51 @@
 """The formulas that the benchmarks do not take from the package."""
 
+import importlib
+import pkgutil
+import re
+import sys
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import sympy
 
+import benchmarks
+from benchmarks.ablation import cases, measuring
+from benchmarks.ablation.variants import VARIANTS
 from benchmarks.paper.laplacian_operator import kernel
 from benchmarks.quality.distribution import Yardstick
 from benchmarks.quality.yardstick import Quantities, contrasts
+from benchmarks.reporting import DOCS
 from pymc_stein import energy_distance
+from pymc_stein.core.search.shares import SHARES
+
+
+def test_every_benchmark_can_be_imported(monkeypatch):
+    for name in ("sklearn", "sklearn.metrics", "sklearn.model_selection"):  # not needed to test
+        monkeypatch.setitem(sys.modules, name, Mock())
+    names = [module.name for module in pkgutil.walk_packages(benchmarks.__path__, "benchmarks.")]
+    assert "benchmarks.ablation.variants" in names
+    for name in names:
+        importlib.import_module(name)
+
+
+def test_each_variant_of_the_ablation_names_something_real():
+    for variant in VARIANTS.values():
+        for name in variant.changes:
+            pkgutil.resolve_name(f"pymc_stein.core.{name}")
+    case = cases.focus_case(10, "3 nonlinear scalars")
+    case.runs = 4
+    errors = measuring.measure(case, {"focus": VARIANTS["focus"]})
+    ratios = {row[2]: row[3] for row in measuring.changes([case.group], [errors])}
+    assert ratios["cdf of focus"] > 2
+
+
+def test_the_manual_gives_the_shares_that_are_used():
+    text = (DOCS / "methods.md").read_text()
+    for name, share in SHARES._asdict().items():
+        (row,) = re.findall(rf"^\| {name.replace('_', ' ')} \|.*", text, re.I | re.M)
+        assert float(row.split(" | ")[-2].split()[0]) == share
 
 
 def test_the_yardstick_is_the_public_energy_distance(rng):

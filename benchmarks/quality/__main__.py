@@ -1,4 +1,4 @@
-"""Run every quality measurement and print, or write, the tables of docs/quality.md."""
+"""Run every quality measurement, and print, or write, docs/quality.md's tables and files."""
 
 import argparse
 from functools import partial
@@ -14,22 +14,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("posteriordb", type=Path, nargs="?", help="without it, no real posteriors")
     parser.add_argument("--cache", type=Path, help="a folder that keeps sampled draws between runs")
-    parser.add_argument("--write", action="store_true", help="update docs/quality.md")
+    parser.add_argument("--write", action="store_true", help="update docs/")
     parser.add_argument("--only", nargs="+", choices=PARTS)
     arguments = parser.parse_args()
     quiet()
-    section = partial(publish, "quality.md", write=arguments.write)
-    inputs = arguments.posteriordb, arguments.cache, section
+    inputs = arguments.posteriordb, arguments.cache
     parts = {
-        "predictions": partial(predictions.run, *inputs, arguments.write),
+        "predictions": partial(predictions.run, *inputs),
         "outcomes": partial(outcomes.run, *inputs),
-        "exact": partial(exact.run, section),
-        "modes": partial(modes.run, section),
+        "exact": exact.run,
+        "modes": modes.run,
         "distribution": partial(distribution.run, *inputs),
     }
     for name in arguments.only or PARTS:
-        parts[name]()
-    section("run", machine("nutpie", "stein-thinning", "kernax", "goodpoints"))
+        parts[name](arguments.write)
+    hardware = machine("nutpie", "stein-thinning", "kernax", "goodpoints")
+    publish("quality.md", "run", hardware, arguments.write)
 
 
 if __name__ == "__main__":

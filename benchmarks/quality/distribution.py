@@ -3,13 +3,12 @@
 from collections import defaultdict
 
 import numpy as np
-from scipy.spatial.distance import cdist, pdist
 
 from benchmarks import peers
 from benchmarks.quality.targets import SIZE, all_targets, to_posterior
 from benchmarks.quality.thinning import evaluated, thin
-from benchmarks.quality.yardstick import evenly_spaced_subsets
-from benchmarks.reporting import geometric_mean, table
+from benchmarks.quality.yardstick import EnergyDistance, evenly_spaced_subsets
+from benchmarks.reporting import geometric_mean, publish, save, table
 
 SEEDS = 5
 OURS = ["anchored", "regularized", "stein"]
@@ -19,23 +18,18 @@ SKT_DIMENSIONS = 100  # one run at d = 300 takes minutes
 
 
 class Yardstick:
-    """Scores subsets of one input. The energy distance is `pymc_stein.energy_distance`."""
+    """Scores subsets of one input."""
 
     def __init__(self, points, reference):
-        center, sd = reference.mean(axis=0), reference.std(axis=0)
-        self.points, self.reference = (points - center) / sd, (reference - center) / sd
-        self.attraction = cdist(self.points, self.reference).mean(axis=1)
-        self.spread = pdist(self.reference).mean()
+        self.points, self.reference = points, reference
+        self.sd, self.distance = reference.std(axis=0), EnergyDistance(reference)
 
     def __call__(self, rows):
         """Return the error, the sd ratio and the 90% intervals' mean coverage."""
         kept = self.points[rows]
-        error = (
-            2 * self.attraction[rows].mean() - self.spread - 2 * pdist(kept).sum() / len(rows) ** 2
-        )
         lower, upper = np.quantile(kept, [0.05, 0.95], axis=0)
         covered = (lower < self.reference) & (self.reference < upper)
-        return error, np.median(kept.std(axis=0)), covered.mean()
+        return self.distance(kept), np.median(kept.std(axis=0) / self.sd), covered.mean()
 
     def naive(self, size, rng):
         subsets = evenly_spaced_subsets(len(self.points), size, rng)
@@ -87,42 +81,44 @@ def measure(target):
     peers.jax_in_float64().clear_caches()
     means = {key: np.mean(values, axis=0) for key, values in runs.items()}
     scores = {key: (error / naive, *rest) for key, (naive, error, *rest) in means.items()}
-    return scores, {"d": chains.shape[-1], "worth": np.mean(worths), "warned": f"{warned}/{SEEDS}"}
+    return scores, {
+        "d": chains.shape[-1],
+        "worth": np.mean(worths),
+        "warned": f"{warned} of {SEEDS}",
+    }
 
 
-def ratio_table(results, keys, header, with_spread):
-    def cell(scores):
-        if scores is None:
-            return "not run"
-        ratio, sd, coverage = scores
-        return f"**{ratio:.2f}**" + f" {sd:.2f} {coverage:.3f}" * with_spread
+def headline(results):
+    def cell(is_clean, method):
+        own = [scores for target, scores, _ in results if target.clean == is_clean]
+        ratios = [scores[100, method][0] for scores in own if (100, method) in scores]
+        return f"{geometric_mean(ratios):.2f} ({max(ratios):.2f})"
 
     rows = [
-        [target.name, notes["d"], *(cell(scores.get(key)) for key in keys)]
-        for target, scores, notes in results
+        [name, *(cell(is_clean, method) for method in METHODS[1:])]
+        for name, is_clean in (("good runs", True), ("biased runs", False))
     ]
-    clean = [scores for target, scores, _ in results if target.clean]
-    ratios = [[scores[key][0] for scores in clean if key in scores] for key in keys]
-    means = [f"**{geometric_mean(column):.2f}**" for column in ratios]
-    rows.insert(len(clean), ["*geometric mean of the clean targets above*", "", *means])
-    return table(["target", "d", *header], rows)
+    return table(["", "default", *METHODS[2:]], rows)
 
 
-def run(posteriordb, cache, section):
+def run(posteriordb, cache, write):
     results = [(target, *measure(target)) for target in all_targets(posteriordb, cache)]
-    for size in COMPARED_SIZES:
-        keys = [(size, method) for method in METHODS]
-        section(f"{size} draws", ratio_table(results, keys, METHODS, with_spread=True))
-    keys = [(size, "anchored") for size in OTHER_SIZES]
-    section("other sizes", ratio_table(results, keys, OTHER_SIZES, with_spread=False))
+    rows = [
+        [target.name, "good" if target.clean else "biased", notes["d"], *key, *scores[key]]
+        for target, scores, notes in results
+        for key in sorted(scores, key=lambda key: (key[0], METHODS.index(key[1])))
+    ]
+    header = ["target", "run", "d", "draws", "method", "energy distance", "median sd ratio"]
+    save("distribution", [*header, "90% coverage"], rows, write)
     rows = [
         [
             target.name,
-            f"{notes['worth']:.0f}",
-            f"{100 / scores[100, 'anchored'][0]:.0f}" if target.clean else "",
+            notes["worth"],
+            100 / scores[100, "anchored"][0] if target.clean else "",
             notes["warned"],
         ]
         for target, scores, notes in results
     ]
-    header = ["target", "equivalent_draws", "100 / error ratio", "runs that warned"]
-    section("self-assessment", table(header, rows))
+    header = ["target", "equivalent_draws", "100 / energy distance ratio", "runs that warned"]
+    save("self_assessment", header, rows, write)
+    publish("quality.md", "distribution", headline(results), write)

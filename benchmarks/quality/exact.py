@@ -10,7 +10,7 @@ from benchmarks import models
 from benchmarks.quality.targets import CHAINS, DRAWS, SIZE, gaussian, to_posterior
 from benchmarks.quality.thinning import thin
 from benchmarks.quality.yardstick import LEVELS, Quantities, contrasts
-from benchmarks.reporting import table
+from benchmarks.reporting import save
 
 SEEDS, REFERENCE = range(5), 50_000
 
@@ -18,10 +18,6 @@ SEEDS, REFERENCE = range(5), 50_000
 def posterior_of(model, points, **derived):
     extra = {k: (("chain", "draw", "i"), v.reshape(CHAINS, DRAWS, -1)) for k, v in derived.items()}
     return to_posterior(model, points.reshape(CHAINS, DRAWS, -1)).assign(extra)
-
-
-def cell(ratios):
-    return " ".join(f"{ratio:.2f}" for ratio in ratios)
 
 
 def ratios(known, values, chosen, size=100):
@@ -53,8 +49,8 @@ def means():
             errors = (beta - fit) / beta.std(axis=0)
             kept += np.mean(errors[chosen].mean(axis=0) ** 2) / 20
             whole += np.mean(errors.mean(axis=0) ** 2) / 20
-        rows.append([width, f"{1 / kept:,.0f}", f"{1 / whole:,.0f}", f"**{whole / kept:.1f}**"])
-    return table(["coefficients", "100 kept draws", "all 4,000", "ratio"], rows)
+        rows.append([width, 1 / kept, 1 / whole, whole / kept])
+    return ["coefficients", "worth of 100 kept draws", "worth of all 4000", "ratio"], rows
 
 
 def wall():
@@ -73,10 +69,11 @@ def wall():
     reference, runs, rows = draw(99, REFERENCE), [draw(seed, SIZE) for seed in SEEDS], []
     for size in (100, 300):
         chosen = [thin(posterior_of(model, x), model, draws=size).rows for x in runs]
-        kinds = (lambda x: x @ design.T, contrasts(reference))
-        found = [ratios(Quantities(f(reference)), list(map(f, runs)), chosen, size) for f in kinds]
-        rows.append([size, *map(cell, found)])
-    return table(["draws", "predictions", "contrasts"], rows)
+        kinds = {"predictions": lambda x: x @ design.T, "contrasts": contrasts(reference)}
+        for kind, compute in kinds.items():
+            known, values = Quantities(compute(reference)), list(map(compute, runs))
+            rows.append([size, kind, *ratios(known, values, chosen, size)])
+    return ["draws", "quantities", "mean", "sd", "cdf"], rows
 
 
 def foci(dimension):
@@ -114,12 +111,10 @@ def focus():
             own = Quantities(compute(reference)), list(map(compute, runs))
             posteriors = (posterior_of(model, x, named=compute(x)) for x in runs)
             focused = [thin(draws, model, draws=100, focus="named").rows for draws in posteriors]
-            found = [
-                ratios(*which, chosen) for which in (own, others) for chosen in (focused, plain)
-            ]
-            rows.append([dimension, name, f"**{cell(found[0])}**", *map(cell, found[1:])])
-    header = ["d", "focus", "the focus", "the same, unfocused", "the rest", "the same, unfocused"]
-    return table(header, rows)
+            for kind, judged in (("the focus", own), ("the rest", others)):
+                for is_focused, chosen in (("yes", focused), ("no", plain)):
+                    rows.append([dimension, name, kind, is_focused, *ratios(*judged, chosen)])
+    return ["d", "focus", "quantities", "focused", "mean", "sd", "cdf"], rows
 
 
 def goals(goal=1000):
@@ -147,10 +142,9 @@ def goals(goal=1000):
             figures.append([size, sized.equivalent_draws, fewer, error, slowdown])
         size, own, fewer, error, slowdown = np.mean(figures, axis=0)
         measured = np.mean(LEVELS * (1 - LEVELS)) / error
-        counts = (f"{value:,.0f}" for value in (size, own, fewer, measured))
-        rows.append([dimension, name or "none", *counts, f"{slowdown:.1f}"])
+        rows.append([dimension, name or "none", size, own, fewer, measured, slowdown])
     header = ["d", "focus", "draws kept", "own figure", "with a sixth fewer", "by the reference"]
-    return table([*header, "time, over that with the size given"], rows)
+    return [*header, "time over that with the size given"], rows
 
 
 def worth(runs=30):
@@ -181,12 +175,11 @@ def worth(runs=30):
             ours += errors(compute(x)[kept.rows], truth)
             others = (rng.choice(reference, claims[-1]) for _ in range(5))
             theirs += np.mean([errors(own, truth) for own in others], axis=0)
-        ratios = (f"{ratio:.2f}" for ratio in ours / theirs)
-        rows.append([dimension, name or "none", f"{np.mean(claims):,.0f}", *ratios])
+        rows.append([dimension, name or "none", np.mean(claims), *ours / theirs])
     header = ["d", "focus", "claimed", "mean", "sd", "50% ends", "90% ends", "95% ends"]
-    return table([*header, "94% `az.hdi`"], rows)
+    return [*header, "94% az.hdi"], rows
 
 
-def run(section):
+def run(write):
     for measure in (means, wall, focus, goals, worth):
-        section(measure.__name__, measure())
+        save(measure.__name__, *measure(), write)

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 
 from benchmarks.quality.targets import SIZE
 from benchmarks.quality.yardstick import Quantities
-from benchmarks.reporting import table
+from benchmarks.reporting import save
 from pymc_stein import stein_thin, thin_array
 
 SEEDS, KEPT, CHAINS = 20, 200, 8
@@ -97,7 +97,7 @@ def one_run(dimension, shape, order, seed):
 def row(name, runs):
     errors, doubted = np.transpose(runs)
     silent = np.count_nonzero((errors > 0.1) & (doubted == 0))
-    return [name, len(runs), f"{np.mean(errors <= 0.03):.1%}", int(doubted.sum()), silent]
+    return [name, len(runs), np.count_nonzero(errors <= 0.03), int(doubted.sum()), silent]
 
 
 def label_switching():
@@ -141,8 +141,8 @@ def shares():
         runs[f"d = {dimension}"].append(one_run(dimension, *others))
     runs["NUTS, label switching"] = real_runs(label_switching)
     runs["NUTS, a wrong frequency"] = real_runs(wrong_frequency)
-    header = ["draws", "runs", "within 0.03", "warned of doubt", "silent, and over 0.1 off"]
-    return table(header, [row(*item) for item in runs.items()])
+    header = ["draws", "runs", "within 0.03", "warned of doubt", "silent and over 0.1 off"]
+    return header, [row(*item) for item in runs.items()]
 
 
 def weights():
@@ -159,11 +159,11 @@ def weights():
             errors["scores"] += known.errors(x[thin_array(x, -x, 100, **options)])
             picks = np.searchsorted(np.cumsum(w), (np.arange(100) + rng.random((10, 1))) / 100)
             errors["resampled"] += np.mean([known.errors(x[own]) for own in picks], axis=0)
-        ratios = (errors[way] / errors["resampled"] for way in ("none", "scores"))
-        rows.append([dimension, *(" ".join(f"{x:.2f}" for x in own) for own in ratios)])
-    return table(["d", "without a gradient", "with one"], rows)
+        for way, name in (("none", "no"), ("scores", "yes")):
+            rows.append([dimension, name, *errors[way] / errors["resampled"]])
+    return ["d", "gradient", "mean", "sd", "cdf"], rows
 
 
-def run(section):
-    section("modes", shares())
-    section("weights", weights())
+def run(write):
+    save("modes", *shares(), write)
+    save("weights", *weights(), write)

@@ -10,8 +10,8 @@ import pymc_stein
 from benchmarks.quality.posteriors import Posterior, all_posteriors, some
 from benchmarks.quality.targets import SIZE, to_posterior
 from benchmarks.quality.thinning import thin
-from benchmarks.quality.yardstick import Quantities
-from benchmarks.reporting import geometric_mean, table
+from benchmarks.quality.yardstick import STATISTICS, Quantities
+from benchmarks.reporting import geometric_mean, publish, save, table
 
 KEPT, NEW_INPUTS, SUMS = 100, 30, 20
 SEEDS = 4  # for each of a posterior's runs
@@ -170,22 +170,20 @@ def measure_case(posterior, model, name, cache):
         model, name, runs, to_posterior(posterior.model, posterior.reference(cache)[None])
     )
     if model[name].dtype.startswith("int"):  # a count's quantiles jump
-        ratios["ours", "outcomes"][3] = np.nan
+        for own in ratios.values():
+            own[3] = np.nan
     return ratios
 
 
-def cell(ratios):
-    return " ".join(f"{ratio:.2f}" for ratio in ratios if not np.isnan(ratio))
-
-
-def run(posteriordb, cache, section):
+def run(posteriordb, cache, write):
     results = {p.name: measure_case(p, model, name, cache) for p, model, name in cases(posteriordb)}
     rows = [
-        [name, cell(r["ours", "outcomes"]), cell(r["ours", "sums"][:3])]
-        + [cell(r[way, "outcomes"][:3]) for way in WAYS[1:]]
-        for name, r in results.items()
+        [name, way, kind, *ratios]
+        for name, own in results.items()
+        for (way, kind), ratios in own.items()
+        if way != "baseline"
     ]
-    section("outcomes", table(["model", "ours", "ours, sums", *WAYS[1:]], rows))
+    save("outcomes", ["model", "draws and noise", "quantities", *STATISTICS], rows, write)
     scalar = [r for name, r in results.items() if not name.startswith("GP")]
     continuous = [r for r in scalar if not np.isnan(r["ours", "outcomes"][3])]
     rows = []
@@ -195,4 +193,5 @@ def run(posteriordb, cache, section):
             for i, own in enumerate([scalar] * 3 + [continuous])
         ]
         rows.append([way, *(f"{geometric_mean(x):.2f} ({max(x):.2f})" for x in columns)])
-    section("outcomes headline", table(["draws and noise", "mean", "sd", "cdf", "ends"], rows))
+    text = table(["draws and noise", *STATISTICS], rows)
+    publish("quality.md", "simulated outcomes", text, write)

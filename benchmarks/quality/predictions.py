@@ -10,11 +10,10 @@ from benchmarks.quality.posteriors import RUNS, all_posteriors
 from benchmarks.quality.targets import CHAINS, DRAWS, SIZE, to_posterior
 from benchmarks.quality.thinning import evaluated, thin
 from benchmarks.quality.yardstick import Quantities, contrasts, evenly_spaced_subsets
-from benchmarks.reporting import DOCS, geometric_mean, table
+from benchmarks.reporting import DOCS, geometric_mean, publish, save, table
 from pymc_stein import thin_array
 
 SIZES = (100, 300)
-WAYS = ["default", "debias=False", "no model", "thin_array", "goodpoints KT"]
 
 
 def selections(posterior, chains):
@@ -58,60 +57,15 @@ def measure(posterior, cache):
     return ratios, {key: total.min() / RUNS for key, total in coverage.items()}, len(scalars)
 
 
-def subsets(results):
-    yield "tuning", [result for result in results if not result[0].held_out]
-    yield "held out", [result for result in results if result[0].held_out]
-
-
-def with_means(results, row, mean_row):
-    rows = []
-    for name, some in subsets(results):
-        rows += [
-            [posterior.name, d, *row(ratios, coverage)] for posterior, ratios, coverage, d in some
-        ]
-        rows.append(
-            [f"**geometric mean, {name}**", "", *(f"**{x}**" if x else x for x in mean_row(some))]
-        )
-    return rows
-
-
-def mean_ratios(results, key):
-    return geometric_mean([ratios[key] for _, ratios, _, _ in results])
-
-
-def two_places(values):
-    return [f"{value:.2f}" for value in values]
-
-
-def prediction_table(results, size):
-    ours, theirs = (size, "default", "predictions"), (size, "goodpoints KT", "predictions")
-
-    def row(ratios, coverage):
-        covered = [f"{coverage[size, way]:.3f}" for way in ("default", "naive", "goodpoints KT")]
-        scalars = ratios.get((size, "default", "scalars"))
-        own = "" if scalars is None else f"{scalars[2]:.2f}"
-        return [*two_places([*ratios[ours], *ratios[theirs]]), *covered, own]
-
-    def mean_row(some):
-        return [*two_places([*mean_ratios(some, ours), *mean_ratios(some, theirs)]), *[""] * 4]
-
-    header = ["posterior", "d", "mean", "sd", "cdf", "KT mean", "KT sd", "KT cdf", "coverage"]
-    header += ["evenly spaced coverage", "KT coverage", "scalar parameters' cdf"]
-    return table(header, with_means(results, row, mean_row))
-
-
-def table_of_ways(results, kind):
-    def cells(get):
-        return [" ".join(two_places(get((size, way, kind)))) for size in SIZES for way in WAYS[:4]]
-
-    rows = with_means(
-        results,
-        lambda ratios, _: cells(ratios.get),
-        lambda some: cells(lambda k: mean_ratios(some, k)),
-    )
-    return table(
-        ["posterior", "d", *(f"{way}, {size}" for size in SIZES for way in WAYS[:4])], rows
-    )
+def every_figure(results):
+    for posterior, ratios, coverage, d in results:
+        role = "held out" if posterior.held_out else "tuning"
+        for (size, way, kind), errors in ratios.items():
+            covered = coverage[size, way] if kind == "predictions" else ""
+            yield [posterior.name, role, d, size, way, kind, *errors, covered]
+        for size in SIZES:
+            key = [posterior.name, role, d, size, "evenly spaced", "predictions"]
+            yield [*key, 1, 1, 1, coverage[size, "naive"]]
 
 
 def headline(results):
@@ -119,10 +73,8 @@ def headline(results):
     for size in SIZES:
         for way in ("default", "no model", "goodpoints KT"):
             key = size, way, "predictions"
-            worst = np.max([ratios[key] for _, ratios, _, _ in results], axis=0)
-            cells = [
-                f"{a:.2f} ({b:.2f})" for a, b in zip(mean_ratios(results, key), worst, strict=True)
-            ]
+            each = np.array([ratios[key] for _, ratios, _, _ in results])
+            cells = [f"{geometric_mean(column):.2f} ({column.max():.2f})" for column in each.T]
             least = min(coverage[size, way] for _, _, coverage, _ in results)
             rows.append([size, way, *cells, f"{least:.3f}"])
     return table(["draws", "method", "mean", "sd", "cdf", "worst 90% coverage"], rows)
@@ -149,12 +101,10 @@ def draw_figure(results):
     figure.savefig(DOCS / "images" / "quality.png", dpi=90)
 
 
-def run(posteriordb, cache, section, write):
+def run(posteriordb, cache, write):
     results = [(p, *measure(p, cache)) for p in all_posteriors(posteriordb)]
-    section("headline", headline(results))
-    for size in SIZES:
-        section(f"predictions from {size}", prediction_table(results, size))
-    section("contrasts", table_of_ways(results, "contrasts"))
-    section("predictions by route", table_of_ways(results, "predictions"))
+    header = ["posterior", "role", "d", "draws", "method", "quantities", "mean", "sd", "cdf"]
+    save("predictions", [*header, "worst 90% coverage"], every_figure(results), write)
+    publish("quality.md", "expected outcomes", headline(results), write)
     if write:
         draw_figure(results)

@@ -1,8 +1,9 @@
-"""The errors of scalar quantities on a subset, against those on evenly spaced subsets."""
+"""The errors of a subset, against those of evenly spaced subsets."""
 
 import numpy as np
 
 LEVELS = np.arange(1, 40) / 40
+STATISTICS = ["mean", "sd", "cdf", "ends"]
 CONTRASTS, OFFSETS = 40, 20
 
 
@@ -16,6 +17,28 @@ def contrasts(reference):
     root = np.linalg.cholesky(np.atleast_2d(np.corrcoef(reference.T)))
     directions = np.random.default_rng(0).normal(size=(len(sd), CONTRASTS))
     return lambda points: (points - center) / sd @ np.linalg.solve(root.T, directions)
+
+
+def total_distance(x, y):
+    """Sum over all pairs, by matrix product: SciPy's loop takes minutes in many dimensions."""
+    total, norms = 0, (y**2).sum(axis=1)
+    for some in np.array_split(x, len(x) // 32 + 1):
+        total += np.sqrt(np.abs((some**2).sum(axis=1)[:, None] + norms - 2 * some @ y.T)).sum()
+    return total
+
+
+class EnergyDistance:
+    """From some draws to reference draws, along standardised axes."""
+
+    def __init__(self, reference):
+        self.center, self.sd = reference.mean(axis=0), reference.std(axis=0)
+        self.reference = x = (reference - self.center) / self.sd
+        self.spread = total_distance(x, x) / len(x) / (len(x) - 1)
+
+    def __call__(self, kept):
+        x, y = (kept - self.center) / self.sd, self.reference
+        between, within = total_distance(x, y) / len(x) / len(y), total_distance(x, x) / len(x) ** 2
+        return 2 * between - within - self.spread
 
 
 class Quantities:

@@ -33,19 +33,10 @@ OUTCOMES += ["zero-inflated Poisson", "gamma", "ordinal"]
 ROOT = Path(__file__).parents[2]
 
 
-@cache
-def baseline_alone():
-    """Return a folder with the baseline's package, and not its benchmarks."""
-    folder = tempfile.TemporaryDirectory()
-    Path(folder.name, "pymc_stein").symlink_to(options.baseline.resolve() / "pymc_stein")
-    return folder
-
-
-def run(case, *arguments, python=sys.executable, patience=1800, environment=None, baseline=False):
+def run(case, *arguments, python=sys.executable, patience=1800, environment=None):
     """Return a case's figures, or a few words on why there are none."""
     command = [python, "-P", "-m", "benchmarks.speed.cases", case, json.dumps(arguments)]
-    paths = [baseline_alone().name, ROOT] if baseline else [ROOT]
-    environment = {"PYTHONPATH": os.pathsep.join(map(str, paths))} | (environment or {})
+    environment = {"PYTHONPATH": str(ROOT)} | (environment or {})
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         child = psutil.Popen(command, stdout=output, stderr=errors, env=os.environ | environment)
         deadline = time.monotonic() + patience
@@ -166,34 +157,6 @@ def whole_call_table(python):
     return table([f"PyMC {r['version']}", *header], rows)
 
 
-def against_baseline():
-    if options.baseline is None:
-        return "Not run: it needs --baseline."
-
-    def both(*arguments, cold=False):
-        results = []
-        for baseline in (False, True):
-            with tempfile.TemporaryDirectory() as folder:
-                cache = {"NUMBA_CACHE_DIR": folder} if cold else {}
-                results.append(run(*arguments, baseline=baseline, environment=cache))
-        return results
-
-    def row(what, results, key="seconds", show="{:.1f} s".format):
-        now, then = (result[key] for result in results)
-        return [what, show(now), show(then), f"**{now / then:.2f}**"]
-
-    widest, narrower = both("wide", 20_000), run("wide", 2000)
-    rows = [
-        row("Compiling the package's own code", both("first_use", cold=True)),
-        row("4,000 x 20,000 to 100 draws, through a model", widest),
-        row("Its rise in memory", widest, "peak", mib),
-        row("`regularized` with exact Hessians, dense d = 200", both("exact_hessians")),
-    ]
-    growth = widest[0]["seconds"] / narrower["seconds"]
-    text = table(["", "now", "baseline", "ratio"], rows)
-    return f"{text}\n\nFrom d = 2,000 to 20,000 the whole call takes {growth:.1f} times as long."
-
-
 def outcomes():
     pythons = {"PyMC 6": sys.executable, "PyMC 5": options.pymc5_python}
     return "\n\n".join(outcomes_table(*pair) for pair in pythons.items() if pair[1])
@@ -251,6 +214,15 @@ def others():
     imports = [run("importing") for _ in range(3)]
     share = np.median([result["pymc_stein"] / result["pymc"] for result in imports])
     rows = [["`import pymc_stein`, as a share of `import pymc`", f"{share:.1%}"]]
+    with tempfile.TemporaryDirectory() as folder:
+        compiling = run("first_use", environment={"NUMBA_CACHE_DIR": folder})["seconds"]
+    rows.append(["Compiling the package's own code, once an install", f"{compiling:.1f} s"])
+    for width in (2000, 20_000):
+        result = run("wide", width)
+        figures = f"{result['seconds']:.1f} s, {mib(result['peak'])} extra"
+        rows.append([f"100 of 4,000 draws of {width:,} parameters, through a model", figures])
+    seconds = run("exact_hessians")["seconds"]
+    rows.append(["`regularized` with exact Hessians, dense d = 200", f"{seconds:.1f} s"])
     for name in OURS:
         rows.append(
             [
@@ -288,7 +260,6 @@ def hardware():
 SECTIONS = [
     hardware,
     whole_call,
-    against_baseline,
     outcomes,
     executors,
     times,
@@ -304,7 +275,6 @@ if __name__ == "__main__":
     parser.add_argument("posteriordb", type=Path, nargs="?", help="for the whole-call timings")
     parser.add_argument("--coreax-python", help="an interpreter that has coreax")
     parser.add_argument("--pymc5-python", help="one with PyMC 5 and this package")
-    parser.add_argument("--baseline", type=Path, help="a folder with an earlier pymc_stein in it")
     parser.add_argument("--patience", type=int, default=20, help="seconds allowed the slow peers")
     parser.add_argument("--only", nargs="+", choices=[section.__name__ for section in SECTIONS])
     parser.add_argument("--write", action="store_true", help="update docs/speed.md")
