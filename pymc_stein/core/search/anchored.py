@@ -64,7 +64,7 @@ class AnchoredSearch:
     def clear(self) -> None:
         """Start again from no draws."""
         self.state = Subset(self._terms, self._settings.unique, self._helper)
-        """The chosen candidates. An earlier state may be put back to be read, but not grSHARES."""
+        """The chosen candidates. An earlier state may be put back to be read, but not grown."""
         self._entropy_factor = 0.0
         self._laplacian_known = np.zeros(self.most, bool)
 
