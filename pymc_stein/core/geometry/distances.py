@@ -29,7 +29,7 @@ def mean_distance(points: Array, others: Array) -> float:
         rows = slice(start, start + _TILE)
         for columns, products in _products(points[rows], others):
             total += np.sqrt(np.abs(norms[rows, None] + other_norms[columns] - 2 * products)).sum()
-    return total / len(points) / len(others)
+    return float(total) / len(points) / len(others)
 
 
 def _products(points: Array, others: Array) -> Iterator[tuple[slice, Array]]:
