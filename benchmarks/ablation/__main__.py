@@ -1,6 +1,7 @@
 """Run the ablation, and print, or write, what is lost without each term and rule."""
 
 import argparse
+import os
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
@@ -40,7 +41,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     quiet()
     groups = [case.group for case in cases()]
-    with get_context("fork").Pool() as pool:
+    with get_context("fork").Pool(len(os.sched_getaffinity(0))) as pool:
         found = list(changes(groups, pool.map(run, range(len(groups)), chunksize=1)))
     found.sort(key=lambda row: list(VARIANTS).index(row[0]))
     losses = {name: largest_loss(name, found) for name in VARIANTS}

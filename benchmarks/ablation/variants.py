@@ -26,6 +26,7 @@ VARIANTS = {
     CONTROL: with_shares(energy=1.02 * SHARES.energy),
     "Stein": with_shares(stein=1e-9),
     "energy": with_shares(energy=0.0),
+    "means": with_shares(means=0.0),
     "covariance": with_shares(covariance=0.0),
     "narrow spreads": with_shares("600", narrow_spreads=0.0),
     "pairs": with_shares(LOW_DIMENSIONS, pairs=0.0),

@@ -50,7 +50,7 @@ class AnchoredSearch:
         self._stein_factor = 0.0
         if sample.dimension:
             stein = SHARES.stein_for(weighted.tilt, sample.dimension) if self.uses_gradient else 0.0
-            shares = JointShares(SHARES.energy, SHARES.covariance, stein)
+            shares = JointShares(SHARES.energy, SHARES.means, SHARES.covariance, stein)
             terms.append(joint := JointTerm(features, rows, shares, kernel))
             self._stein_factor = joint.stein_factor
             self._axis_units = features.whitening.axis_units

@@ -1,7 +1,7 @@
 """The kernels between whole draws, in whitened coordinates.
 
 * ``-|x - y|``, the energy kernel, matches the distribution along every direction.
-* ``(x . y)^2`` matches the covariance, which the first lets shrink.
+* ``x . y`` matches the means, and ``(x . y)^2`` the covariance, which the first lets shrink.
 * The Stein kernel matches the posterior itself rather than the draws.
 
 Each is divided by its mean diagonal, after centring on the sample for all but the last.
@@ -27,6 +27,7 @@ class JointShares(NamedTuple):
     """How much each kernel counts."""
 
     energy: float
+    means: float
     covariance: float
     stein: float
 
@@ -44,6 +45,7 @@ class JointTerm:
         self._draw = np.empty((2, features.sample.dimension), np.float32)
 
         energy = divided(shares.energy, weights @ distances)
+        means = divided(shares.means, weights @ norms)
         spreads = np.zeros(len(norms))  # the mean of (x . y)^2 over y
         covariance = 0.0
         if features.whitening.decorrelates:  # otherwise there are far too many entries to match
@@ -57,9 +59,9 @@ class JointTerm:
         stein = divided(shares.stein, np.average(stein_diagonal, weights=weights[rows]))
         self.stein_factor = float(stein * squared_length)
         """What the Stein kernel is multiplied by, and so the paper's regularisers too."""
-        self.diagonal = covariance * norms[rows] ** 2 + stein * stein_diagonal
+        self.diagonal = (means * norms + covariance * norms**2)[rows] + stein * stein_diagonal
         self._constants = np.array(
-            [energy, covariance, stein, squared_length, dimension, kernel.beta]
+            [energy, means, covariance, stein, squared_length, dimension, kernel.beta]
         )
 
     def add_row(self, index: int, row: Array) -> None:
@@ -85,8 +87,8 @@ def _pack(features: Features, rows: Array, with_scores: bool) -> Packed:
 def _add_row(
     words: Array, scales: Array, norms: Array, constants: Array, draw: Array, index: int, row: Array
 ) -> None:
-    energy, covariance, stein = constants[0], constants[1], constants[2]
-    squared_length, dimension, beta = constants[3], constants[4], constants[5]
+    energy, means, covariance, stein = constants[0], constants[1], constants[2], constants[3]
+    squared_length, dimension, beta = constants[4], constants[5], constants[6]
     home, lane = index // WIDTH, index % WIDTH
     for j in range(words.shape[1]):
         word = words[home, j, lane]
@@ -95,7 +97,7 @@ def _add_row(
     for block in range(len(words)):
         squared, cross, inner = block_sums(words, scales, block, draw)
         product = (load(norms, block) + norms[index] - squared) * 0.5
-        total = covariance * product * product - energy * root(squared)
+        total = product * (means + covariance * product) - energy * root(squared)
         total += stein * stein_value(
             squared * (1 / squared_length), cross, inner * squared_length, dimension, beta
         )

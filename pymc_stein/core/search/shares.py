@@ -15,7 +15,8 @@ class Shares(NamedTuple):
     """docs/methods.md has a row for each."""
 
     stein: float = 0.1
-    energy: float = 1.2
+    energy: float = 1.0
+    means: float = 0.5
     covariance: float = 1.0
     narrow_spreads: float = 0.5
     """For the scores' variances, in place of a covariance too large to match."""

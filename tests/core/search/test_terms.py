@@ -53,10 +53,10 @@ def test_the_joint_term_is_the_documented_kernel(features, beta):
     root = sqrtm((x.T * w) @ x)
     x, s = x @ np.linalg.inv(root), s @ root
     stein = stein_matrix(x, s, 2.0, beta)
-    expected = centred(-cdist(x, x), w) + 3 * centred((x @ x.T) ** 2, w)
+    expected = centred(-cdist(x, x), w) + 2 * centred(x @ x.T, w) + 3 * centred((x @ x.T) ** 2, w)
     expected += 4 * stein / (np.diag(stein) @ w)
     kernel = SteinKernel.fit(x, 2.0, beta, standardize=True)
-    term = JointTerm(features, ROWS, JointShares(1, 3, 4), kernel)
+    term = JointTerm(features, ROWS, JointShares(1, 2, 3, 4), kernel)
     np.testing.assert_allclose(matrix_of(term), expected, atol=3e-3)
 
 
