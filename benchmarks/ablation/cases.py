@@ -140,7 +140,7 @@ def wide_case(name, scales, width=600):
         return usual_kinds(reference) | {"predictions": lambda x: x @ design.T}
 
     precision = np.eye(width) + design.T @ design
-    return gaussian_case(f"{width} parameters, arrays", name, precision, kinds)
+    return gaussian_case(f"{width} parameters, {name}", "regression", precision, kinds)
 
 
 def deterministic_case(width=10, observations=600):
@@ -205,8 +205,11 @@ def hard_cases():
 
 def all_cases(posteriordb, folder):
     posteriors = all_posteriors(posteriordb)
-    cases = [wide_case("alike", np.full(5, 4)), wide_case("graded", np.geomspace(0.03, 3, 20))]
-    cases.append(deterministic_case())
+    cases = [
+        wide_case("5 narrow directions", np.full(5, 4)),
+        wide_case("20 graded directions", np.geomspace(0.03, 3, 20)),
+        deterministic_case(),
+    ]
     cases += [case for p in posteriors if not p.held_out for case in posterior_cases(p, folder)]
     left_out = {p.name for p in posteriors} | {"Gaussian 300"}
     cases += [target_case(t) for t in all_targets(posteriordb, folder) if t.name not in left_out]
