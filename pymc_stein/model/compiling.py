@@ -13,7 +13,6 @@ import cloudpickle
 import numpy as np
 import pytensor
 from pymc.pytensorf import compile as compile_pymc
-from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
@@ -23,12 +22,10 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
+from pymc_stein.model.numpy_graphs import INTERPRETED
 
 Data = Mapping[Any, Array]
 """Values to use in place of those that some of a model's shared variables hold."""
-
-INTERPRETED = Mode(linker="py", optimizer="fast_compile")
-"""For graphs that run once or twice, where compiling would cost more than it saves."""
 
 
 class _Guard:

@@ -11,8 +11,8 @@ from pytensor.graph.traversal import io_toposort
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
 from pymc_stein.model.bounds import IndexCheck, index_trials
-from pymc_stein.model.compiling import INTERPRETED, guard, is_random
-from pymc_stein.model.numpy_graphs import for_numpy, suits_numpy
+from pymc_stein.model.compiling import guard, is_random
+from pymc_stein.model.numpy_graphs import INTERPRETED, suits_numpy
 
 
 class Function:
@@ -20,7 +20,6 @@ class Function:
 
     def __init__(self, inputs: Sequence[Any], outputs: list[Any], options: dict[str, Any]) -> None:
         options = {"on_unused_input": "ignore", "allow_input_downcast": True} | options
-        outputs = for_numpy(outputs)
         is_compiled = options.get("mode") is not None or not suits_numpy(outputs)
         trials = index_trials(outputs) if is_compiled else []
         if not is_compiled or is_random(trials):  # random indices cannot be tried beforehand
