@@ -65,6 +65,11 @@ def lowered(outputs: list[Variable]) -> list[Variable]:
     return list(rewrite_graph(clone_replace(outputs), include=("lower_xtensor",)))
 
 
+def safe_to_keep(results: list[Any]) -> list[Any]:
+    """Copy single numbers, whose storage PyTensor's `vm` linker fills again at the next call."""
+    return [x.copy() if isinstance(x, np.ndarray) and x.size == 1 else x for x in results]
+
+
 class _Detached:
     """A graph with shared variables of its own, which can hold other data than the model's."""
 
@@ -134,4 +139,5 @@ class PointFunction:
 
     @staticmethod
     def _map(function: Any, arguments: list[Array]) -> list[Array]:
-        return [np.array(values, float) for values in zip(*map(function, *arguments), strict=True)]
+        rows = map(safe_to_keep, map(function, *arguments))
+        return [np.array(values, float) for values in zip(*rows, strict=True)]

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import io_toposort
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
 from pymc_stein.model.bounds import IndexCheck, index_trials
-from pymc_stein.model.compiling import guard, is_random
+from pymc_stein.model.compiling import guard, is_random, safe_to_keep
 from pymc_stein.model.numpy_graphs import INTERPRETED, suits_numpy
 
 
@@ -36,7 +36,7 @@ class Function:
     def __call__(self, *arguments: Array) -> list[Array]:
         self._check(arguments, {}, self._passed)
         with np.errstate(all="ignore"):  # a switch evaluates both of its sides
-            return self._function(*arguments)
+            return safe_to_keep(self._function(*arguments))
 
 
 def inlined(node: Any) -> list[Any]:
