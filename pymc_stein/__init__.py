@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pymc_stein.diagnostics import KSDTestResult, ksd, ksd_by_chain, ksd_test
     from pymc_stein.libraries import balanced_noise
     from pymc_stein.plots import plot_error, plot_ksd, plot_origin, plot_selection
-    from pymc_stein.predictive import sample_posterior_predictive
+    from pymc_stein.predictive import repeat_chains, sample_posterior_predictive
 
 __all__ = [
     "KSDTestResult",
@@ -31,6 +31,7 @@ __all__ = [
     "plot_ksd",
     "plot_origin",
     "plot_selection",
+    "repeat_chains",
     "sample_posterior_predictive",
     "stein_thin",
     "summary",
@@ -43,7 +44,7 @@ _HOMES = {
     "diagnostics": ["KSDTestResult", "ksd", "ksd_by_chain", "ksd_test"],
     "libraries": ["balanced_noise"],
     "plots": ["plot_error", "plot_ksd", "plot_origin", "plot_selection"],
-    "predictive": ["sample_posterior_predictive"],
+    "predictive": ["repeat_chains", "sample_posterior_predictive"],
 }
 
 pymc.stein_thin = stein_thin

@@ -2,11 +2,15 @@
 
 import inspect
 import logging
+import os
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from types import FrameType, FunctionType
+from typing import Any, TypeVar
 
-_PACKAGE = Path(__file__).parent
+Result = TypeVar("Result")
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 _LONGEST_REASON = 100  # characters; PyTensor appends the whole graph
 
 log = logging.getLogger("pymc.stein_thin")
@@ -41,14 +45,38 @@ class ModelMismatchError(ValueError):
     """
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = SteinWarning) -> None:
     """Warn, pointing at the line that called into the package."""
-    frame, level, outermost = inspect.currentframe(), 1, 1
-    while frame is not None:
-        if _PACKAGE in Path(frame.f_code.co_filename).parents:
-            outermost = level
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SteinWarning, stacklevel=outermost + 1)
+    as_the_user(warnings.warn, message, category)
+
+
+_FORWARDING = (lambda function, arguments, options: function(*arguments, **options)).__code__
+
+
+def as_the_user(function: Callable[..., Result], /, *arguments: Any, **options: Any) -> Result:
+    """Call a function from a copy of the line that called into the package.
+
+    Its warnings then point there, and no filter of the process has to be touched.
+    """
+    caller = _users_frame()
+    code = _FORWARDING.replace(
+        co_filename=caller.f_code.co_filename,
+        co_firstlineno=caller.f_lineno or 1,
+        co_name=caller.f_code.co_name,
+    )
+    return FunctionType(code, caller.f_globals)(function, arguments, options)
+
+
+def _users_frame() -> FrameType:
+    frame = inspect.currentframe()
+    assert frame is not None
+    caller = frame
+    while frame.f_back is not None:
+        is_block_exit = frame is caller and frame.f_globals.get("__name__") == "contextlib"
+        if frame.f_code.co_filename.startswith(_PACKAGE) or is_block_exit:
+            caller = frame.f_back
+        frame = frame.f_back
+    return caller
 
 
 def reason(error: BaseException | None) -> str:

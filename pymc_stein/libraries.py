@@ -9,27 +9,30 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_stein.alerts import reason, warn
-from pymc_stein.core.numerics.runtime import fresh_generator
+from pymc_stein.alerts import SteinWarning, reason, warn
 from pymc_stein.model.libraries.lookup import adapters
+from pymc_stein.outcomes.blocks import is_in_block, note_call, open_block
 from pymc_stein.outcomes.failures import log_unbalanced
-from pymc_stein.outcomes.tally import counting, is_counting
 from pymc_stein.predictive import sample_posterior_predictive
 
 
 @contextmanager
 def balanced_noise() -> Iterator[None]:
-    """Within the block, a library's posterior predictive draws get balanced noise.
+    """Within the block, posterior predictive draws get balanced noise, and one seed is one noise.
 
     ``pm.sample_posterior_predictive`` is then :func:`sample_posterior_predictive`, which covers
     pymc-marketing, CausalPy and pymc-extras. Bambi's ``predict`` is covered too. Each library keeps
     its own handling of new data, scales and groups. Other threads are not affected, blocks may
     nest, and all is as before afterwards.
 
+    Calls with the same ``random_seed`` share the noise of each variable that has the same name and
+    shape, so that it cancels in the difference between two scenarios. For that the block remembers
+    8 bytes an outcome, up to 512 MiB. The first call gives what it gives alone.
+
     Warns
     -----
     SteinWarning
-        If nothing in the block was balanced.
+        If no predictive call reached the block, or if scenarios could not share their noise.
 
     See Also
     --------
@@ -39,18 +42,23 @@ def balanced_noise() -> Iterator[None]:
     --------
     >>> import pymc as pm, pymc_stein
     >>> with pm.Model() as model:
-    ...     y = pm.Normal("y", pm.Normal("mu"), observed=[0.3, 1.1, 0.8])
+    ...     effect = pm.Normal("slope") * pm.Data("dose", [0.0, 1.0, 2.0])
+    ...     y = pm.Normal("y", effect, observed=[0.3, 1.1, 1.8])
     ...     thinned = pm.stein_thin(pm.sample(500, chains=2, random_seed=1, progressbar=False))
+    >>> raised = pm.do(model, {"dose": [1.0, 2.0, 3.0]})
     >>> with pymc_stein.balanced_noise():
-    ...     result = pm.sample_posterior_predictive(thinned, model)  # as a library would
-    >>> bool(abs(result.posterior_predictive["y"].mean() - 2.2 / 4) < 0.04)
+    ...     before = pm.sample_posterior_predictive(thinned, model, random_seed=1)
+    ...     after = pm.sample_posterior_predictive(thinned, raised, random_seed=1)
+    >>> gain = after.posterior_predictive["y"] - before.posterior_predictive["y"]
+    >>> bool(abs(gain - thinned.posterior["slope"]).max() < 1e-9)  # the noise has cancelled
     True
     """
-    with _replacements, counting() as count:
+    with _replacements, open_block() as block:
         yield
-    if not count.variables:
+    if not block.is_reached:
         warn(
-            "Nothing in this balanced_noise block was balanced. If a library predicted there, it "
+            "Nothing in this balanced_noise block was balanced, as no posterior predictive call "
+            "reached it. Prior predictive calls are not covered. If a library predicted there, it "
             "may have imported PyMC's function by name, or drawn in another thread or process. "
             "Pass its model to pymc_stein.sample_posterior_predictive instead."
         )
@@ -90,7 +98,7 @@ _replacements = _Replacements()
 def _predictive_or(original: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(original)
     def call(*arguments: Any, **options: Any) -> Any:
-        return (sample_posterior_predictive if is_counting() else original)(*arguments, **options)
+        return (sample_posterior_predictive if is_in_block() else original)(*arguments, **options)
 
     return call
 
@@ -105,11 +113,14 @@ class _PyMCWithBalancedDraw:
         return getattr(self._pymc, name)
 
     def draw(self, response: Any, *arguments: Any, random_seed: Any = None, **options: Any) -> Any:
-        if is_counting() and not arguments and not options:
+        if is_in_block() and not arguments and not options:
+            note_call()
             try:
                 from pymc_stein.outcomes.arrays_of_draws import draw_balanced
 
-                return draw_balanced(response, fresh_generator(random_seed))
+                return draw_balanced(response, random_seed)
+            except SteinWarning:  # which the user turned into an error
+                raise
             except Exception as error:  # if the fault is the model's, PyMC raises it too
                 log_unbalanced([f"{self._library}'s response ({reason(error)})"])
         return self._pymc.draw(response, *arguments, random_seed=random_seed, **options)

@@ -8,15 +8,19 @@ from typing import TYPE_CHECKING, Any
 import pymc as pm
 from rich.theme import Theme
 
-from pymc_stein.alerts import reason, warn
+from pymc_stein.alerts import SteinWarning, reason, warn
 from pymc_stein.core.inputs.settings import check_count, check_executor
-from pymc_stein.core.numerics.runtime import fresh_generator
+from pymc_stein.core.types import Array
 from pymc_stein.display.progress import showing_progress
 from pymc_stein.model.libraries.lookup import find_model, given_or_context
+from pymc_stein.outcomes.arguments import Arguments
+from pymc_stein.outcomes.blocks import note_call
 from pymc_stein.outcomes.failures import EvaluationError
 from pymc_stein.outcomes.pymc_call import by_pymc
-from pymc_stein.outcomes.result import as_chains, labelled, posterior_of
+from pymc_stein.outcomes.result import Placement, as_chains, posterior_of, to_idata
+from pymc_stein.outcomes.streams import read_seed
 from pymc_stein.traces.containers import Container
+from pymc_stein.traces.replicates import with_repeated_chains
 
 if TYPE_CHECKING:
     from pymc_stein.graphs.workers import Executor
@@ -57,12 +61,14 @@ def sample_posterior_predictive(
         Or an object that holds one, as in :func:`stein_thin`. By default, the one of the enclosing
         ``with`` block. It is not changed.
     var_names, sample_dims, random_seed, progressbar, progressbar_theme
-        As in PyMC's call. A seed gives the same result again, though not PyMC's.
+        As in PyMC's call. A seed gives the same result again, though not PyMC's. To compare
+        scenarios at one seed, make their calls within one :func:`balanced_noise` block.
     return_inferencedata, extend_inferencedata, predictions, idata_kwargs, compile_kwargs
         As in PyMC's call. Without a ``mode``, only what would be slow in NumPy is compiled.
     replicates : int, default 1
         How many outcomes to draw for each draw, whose parameters are computed once. They become
-        that many times the chains. Raise it for a maximum or a far tail.
+        that many times the chains. Raise it for a maximum or a far tail. :func:`repeat_chains`
+        gives the parameters of those rows.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Spreads the work that is done for each draw, such as an ODE, a covariance or a simulator,
         over its processes; threads gain nothing. A seed gives the same result with or without it.
@@ -77,12 +83,14 @@ def sample_posterior_predictive(
     Warns
     -----
     SteinWarning
-        If the whole call had to be left to PyMC's, so that nothing is balanced.
+        If the whole call had to be left to PyMC's, so that nothing is balanced. If a seed comes
+        again with another scenario, outside a block. If a trace is extended with more chains than
+        its posterior has.
 
     See Also
     --------
     stein_thin : Choose the draws to predict from.
-    balanced_noise : The same for a library's own predictive call.
+    balanced_noise : The same for a library's own predictive call, and for several scenarios.
 
     Examples
     --------
@@ -99,46 +107,107 @@ def sample_posterior_predictive(
     check_executor(executor)
     if (holder := given_or_context(model)) is None:
         raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
-    (model, adapter), rng = find_model(holder), fresh_generator(random_seed)
+    note_call()
+    model, adapter = find_model(holder)
     sample_dims = ["chain", "draw"] if sample_dims is None else sample_dims
+    sample_rank = _sample_rank(trace, sample_dims, replicates)
     compile_kwargs = dict(compile_kwargs or {})
     if "backend" in options and hasattr(pm.pytensorf, "resolve_backend_compile_kwargs"):
         backend = options.pop("backend")
         compile_kwargs = pm.pytensorf.resolve_backend_compile_kwargs(backend, compile_kwargs)
-    options |= {"var_names": var_names, "sample_dims": sample_dims}
-    rank = _sample_rank(trace, sample_dims, replicates)
-    sampled = trace
-    if adapter.edits_traces:
-        from pymc_stein.loading.as_sampled import as_sampled
-
-        sampled = as_sampled(trace, holder)
+    arguments = Arguments(
+        trace=_as_sampled(trace, holder) if adapter.edits_traces else trace,
+        model=model,
+        seed=read_seed(random_seed),
+        is_seeded=random_seed is not None,
+        replicates=replicates,
+        sample_rank=sample_rank,
+        pymc_options=options | {"var_names": var_names, "sample_dims": sample_dims},
+        compile_kwargs=compile_kwargs,
+    )
 
     try:
         # Imported here, so that an internal name of PyMC or PyTensor that has moved is caught.
         from pymc_stein.outcomes.forward import simulate
 
         with showing_progress(progressbar, progressbar_theme) as track:
-            arrays = simulate(
-                sampled, model, rank, replicates, rng, options, compile_kwargs, track, executor
-            )
+            arrays = simulate(arguments, track, executor)
+    except SteinWarning:  # which the user turned into an error
+        raise
     except Exception as failure:
-        error = failure.error if isinstance(failure, EvaluationError) else failure
-        if isinstance(failure, EvaluationError) and failure.is_fault:
-            raise error from None
-        try:
-            options["progressbar"] = progressbar
-            arrays = by_pymc(sampled, model, replicates, rng, options, compile_kwargs)
-        except Exception as pymcs_error:  # so the fault is the model's, or the arguments'
-            raise (pymcs_error if error is failure else error) from None
-        warn(
-            f"Nothing is balanced: PyMC's own call drew the outcomes ({reason(error)}). They are "
-            "right, but have independent noise. More replicates average that out."
-        )
-    arrays = {name: as_chains(values, rank) for name, values in arrays.items()}
+        arrays = _left_to_pymc(arguments, failure, progressbar)
+    arrays = {name: as_chains(values, sample_rank) for name, values in arrays.items()}
     if not return_inferencedata:
         return arrays
-    placing = predictions, extend_inferencedata, idata_kwargs or {}
-    return labelled(arrays, trace, model, sample_dims, replicates, *placing)
+    placement = Placement(
+        sample_dims=sample_dims,
+        replicates=replicates,
+        predictions=predictions,
+        extend_inferencedata=extend_inferencedata,
+        idata_kwargs=idata_kwargs or {},
+    )
+    return to_idata(arrays, trace, model, placement)
+
+
+def repeat_chains(trace: Container, replicates: int) -> Container:
+    """Repeat a trace's chains, so that its draws match the rows of a replicated prediction.
+
+    With ``replicates=20``, posterior predictive draws have 20 times the chains of the posterior.
+    xarray would keep only the first replicate in ``outcome * parameter``.
+
+    Parameters
+    ----------
+    trace : InferenceData, DataTree or Dataset
+        The draws that were predicted from, with or without the predictions. It is not changed.
+    replicates : int
+        As given to :func:`sample_posterior_predictive`.
+
+    Returns
+    -------
+    InferenceData, DataTree or Dataset
+        Like `trace`. Each group that has the posterior's chains has them `replicates` times over,
+        numbered from 0.
+
+    See Also
+    --------
+    sample_posterior_predictive : Make the predictions.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_stein
+    >>> with pm.Model():
+    ...     margin = pm.Normal("margin", 2, 0.1)
+    ...     demand = pm.Poisson("demand", pm.Gamma("rate", 20, 1), observed=18)
+    ...     thinned = pm.stein_thin(pm.sample(500, chains=2, random_seed=1, progressbar=False))
+    ...     result = pymc_stein.sample_posterior_predictive(thinned, replicates=20)
+    >>> parameters = pymc_stein.repeat_chains(thinned, 20).posterior
+    >>> (result.posterior_predictive["demand"] * parameters["margin"]).shape
+    (20, 100)
+    """
+    check_count("replicates", replicates)
+    return with_repeated_chains(trace, replicates)
+
+
+def _as_sampled(trace: Container, holder: Any) -> Container:
+    from pymc_stein.loading.as_sampled import as_sampled  # only this needs a model's graphs
+
+    return as_sampled(trace, holder)
+
+
+def _left_to_pymc(arguments: Arguments, failure: Exception, progressbar: bool) -> dict[str, Array]:
+    """Raise if the model is at fault, as it is if PyMC's call raises too."""
+    error = failure.error if isinstance(failure, EvaluationError) else failure
+    if isinstance(failure, EvaluationError) and failure.is_fault:
+        raise error from None
+    try:
+        arrays = by_pymc(arguments, progressbar)
+    except Exception as pymcs_error:
+        raise (pymcs_error if error is failure else error) from None
+    warn(
+        f"Nothing is balanced: PyMC's own call drew the outcomes ({reason(error)}). They are "
+        "right, but have independent noise. More replicates average that out."
+    )
+    return arrays
 
 
 def _sample_rank(trace: Container, sample_dims: list[str], replicates: int) -> int:

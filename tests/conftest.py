@@ -7,6 +7,7 @@ import pytensor
 import pytest
 
 from pymc_stein.alerts import log
+from pymc_stein.outcomes import repeats
 from tests.helpers import PYMC_NUTS, normal_model
 
 
@@ -44,6 +45,13 @@ def fallbacks():
     log.removeHandler(seen)
     log.setLevel(level)
     assert [x for x in seen.lines if not any(re.search(p, x) for p in seen.patterns)] == []
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_scenarios(monkeypatch):
+    """Tests share seeds and draws, and must not be taken for each other's scenarios."""
+    for name in ("_outside_blocks", "_anywhere"):
+        monkeypatch.setattr(repeats, name, repeats._History())
 
 
 @pytest.fixture

@@ -77,7 +77,7 @@ def test_arrays_over_chains_and_draws(rng, name):
         "zero-inflated": lambda: (pm.ZeroInflatedPoisson.dist(0.7, 4 * p), 2.8 * p),
         "vectors": lambda: (pm.DirichletMultinomial.dist(np.full(80, 9), 5 * pairs), 9 * pairs),
     }[name]()
-    y = draw_balanced(variable, rng)
+    y = draw_balanced(variable, random_seed=rng)
     assert (y.shape, y.dtype) == (means.shape, variable.dtype)
     noise = y - means
     assert 100 * np.mean(noise.mean(axis=(0, 1)) ** 2) < 0.1 * noise.var()

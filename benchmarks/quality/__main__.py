@@ -11,6 +11,7 @@ from benchmarks.quality import (
     modes,
     outcomes,
     predictions,
+    scenarios,
     summaries,
 )
 from benchmarks.reporting import machine, publish, quiet
@@ -20,6 +21,7 @@ PARTS = [
     "outcomes",
     "dependent",
     "totals",
+    "scenarios",
     "summaries",
     "exact",
     "modes",
@@ -42,6 +44,7 @@ def main():
         "outcomes": partial(outcomes.run, *inputs),
         "dependent": dependent.run,
         "totals": dependent.run_totals,
+        "scenarios": scenarios.run,
         "summaries": summaries.run,
         "exact": exact.run,
         "modes": modes.run,

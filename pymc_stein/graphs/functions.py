@@ -1,24 +1,22 @@
 """Run a part of a rewritten graph: in NumPy if that is quick, and otherwise compiled."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
-import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_pymc
-from pytensor.compile.mode import Mode, get_default_mode
+from pytensor.compile.mode import Mode, get_default_mode, get_mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import vectorize_graph
+from pytensor.link.jax.linker import JAXLinker
 
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
 from pymc_stein.graphs.compiling import generators_of, guard
 from pymc_stein.graphs.index_checks import with_index_checks
 from pymc_stein.graphs.interpreting import AS_WRITTEN, suits_numpy
-from pymc_stein.graphs.rewriting import nodes_of, rebuilt, rewritten
+from pymc_stein.graphs.rewriting import rebuilt
 
 Options = Mapping[str, Any]
 """The user's ``compile_kwargs``."""
@@ -44,7 +42,8 @@ def default_mode() -> Mode:
 class Function:
     """A few hundred calls seldom repay compiling, unless NumPy would loop in Python.
 
-    The graph is cut at `inputs`. Its generators go on from the state that they have.
+    The graph is cut at `inputs`. Seed its `generators` before each call. They are passed to it as
+    arguments, because a backend may keep its own copy of a shared one.
     """
 
     def __init__(
@@ -53,69 +52,39 @@ class Function:
         leaves = [x.type() for x in inputs]
         outputs = rebuilt(outputs, given=dict(zip(inputs, leaves, strict=True)))
         self.generators = generators_of(outputs)
-        self._dtypes = [x.dtype for x in outputs]
+        states = [x.type() for x in self.generators]
+        outputs = rebuilt(outputs, given=dict(zip(self.generators, states, strict=True)))
+        arguments = [*leaves, *(pytensor.In(state, mutable=True) for state in states)]
+        self._dtypes = [np.dtype(x.dtype) for x in outputs]
         options = {**options, "on_unused_input": "ignore"}
-        with guard.lock, long_step("Compiling the model"), warnings.catch_warnings():
-            # That Op is ours, and its time is LAPACK's, so the user has nothing to mend.
-            warnings.filterwarnings("ignore", "Numba will use object mode to run PivotedRoot")
+        with guard.lock, long_step("Compiling the model"):
             if options.get("mode") is None:
                 options["mode"] = AS_WRITTEN if suits_numpy(outputs) else default_mode()
             if options["mode"] is not AS_WRITTEN:
                 outputs = with_index_checks(outputs)
-            seeds = [x.get_value(borrow=True).integers(2**63) for x in self.generators]
-            self._function = compile_pymc(leaves, outputs, random_seed=seeds or None, **options)
+            self._function = compile_pymc(arguments, outputs, **options)
         self._function.trust_input = True
+        self._as_state = _state_converter(options["mode"])
 
     def __call__(self, *arguments: Array) -> list[Array]:
+        states = [self._as_state(x.get_value(borrow=True)) for x in self.generators]
         with np.errstate(all="ignore"):  # a switch evaluates both of its sides
-            results = self._function(*arguments)
-        return list(map(_own_array, results, self._dtypes))
+            results = self._function(*arguments, *states)
+        return list(map(_copied, results, self._dtypes))
 
 
-def _own_array(value: Any, dtype: str) -> Array:
-    """Copy a view, which keeps all that it is a view of, and a number, whose storage is reused."""
-    is_own = isinstance(value, np.ndarray) and value.base is None and value.size > 1
-    return np.array(value, dtype, copy=None if is_own else True)
+def _state_converter(mode: Mode | str) -> Callable[[np.random.Generator], Any]:
+    if not isinstance(get_mode(mode).linker, JAXLinker):
+        return lambda generator: generator
+    from pytensor.link.jax.dispatch import jax_typify
+
+    return jax_typify
 
 
-class BatchedFunction:
-    """The same for many rows at once. An argument or result with an extra axis has one a row."""
+def _copied(value: Any, declared: np.dtype) -> Array:
+    """Copy a result, which may be a view, or a work array that the next call fills again.
 
-    def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], options: Options
-    ) -> None:
-        self._inputs, self._outputs, self._options = inputs, outputs, options
-        self._functions: dict[tuple[int, ...], Function] = {}
-
-    def __call__(self, *arguments: Array) -> list[Array]:
-        ndims = tuple(x.ndim for x in arguments)
-        if ndims not in self._functions:
-            self._functions[ndims] = self._batched(ndims)
-        return self._functions[ndims](*arguments)
-
-    def bytes_on_the_way(self, *arguments: Array) -> int:
-        """Return the size of all that is computed from one row's arguments."""
-        nodes = nodes_of(self._outputs, self._inputs)
-        tensors = [x for node in nodes for x in node.outputs if isinstance(x.type, pt.TensorType)]
-        varying = set(self._inputs)
-        for node in nodes:
-            if not varying.isdisjoint(node.inputs):
-                varying.update(node.outputs)
-        sizes = [x.size * np.dtype(x.dtype).itemsize for x in tensors if x in varying]
-        if not sizes:
-            return 0
-        leaves = [x.type() for x in self._inputs]
-        total = rebuilt([pt.add(0, *sizes)], given=dict(zip(self._inputs, leaves, strict=True)))
-        with guard.lock:
-            return int(Function(leaves, rewritten(total), {})(*arguments)[0])
-
-    def _batched(self, ndims: tuple[int, ...]) -> Function:
-        leaves = [x.type() for x in self._inputs]
-        batches = [
-            pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) if ndim > x.ndim else x.type()
-            for x, ndim in zip(leaves, ndims, strict=True)
-        ]
-        with guard.lock:
-            outputs = rebuilt(self._outputs, given=dict(zip(self._inputs, leaves, strict=True)))
-            outputs = vectorize_graph(outputs, dict(zip(leaves, batches, strict=True)))
-            return Function(batches, rewritten(outputs, self._options.get("mode")), self._options)
+    A running count of booleans is declared as one too, and keeps the wider type that it has.
+    """
+    is_wider = isinstance(value, np.ndarray | np.generic) and value.dtype == np.int64
+    return np.array(value, np.int64 if is_wider and declared.kind in "biu" else declared)

@@ -83,4 +83,6 @@ def _is_quick(op: Op) -> bool:
     if hasattr(op, "inner_outputs") or isinstance(op, FromFunctionOp):
         return False
     is_standard = type(op).__module__.startswith(_STANDARD)
-    return is_standard or isinstance(op, RandomVariable | CheckAndRaise)
+    if isinstance(op, RandomVariable):
+        return not is_standard  # PyTensor's own are compiled, to accept what PyMC's call does
+    return is_standard or isinstance(op, CheckAndRaise)

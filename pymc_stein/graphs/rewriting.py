@@ -13,6 +13,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import io_toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.type import TensorType
 
 # The rewrites up to here decide values. Later ones fuse loops and reuse memory.
 _LAST_POSITION = 10.5
@@ -66,6 +67,11 @@ def lowered(outputs: list[Variable]) -> list[Variable]:
             exclude=("inline_ofg_expansion_xtensor",),
         )
     )
+
+
+def is_tensor(variable: Variable) -> bool:
+    """Whether a variable is a NumPy array, unlike a slice, a generator or a sparse matrix."""
+    return isinstance(variable.type, TensorType) and not hasattr(variable.type, "format")
 
 
 def nodes_of(outputs: Iterable[Variable], known: Iterable[Variable] = ()) -> list[Apply]:

@@ -1,6 +1,8 @@
 """Balance a distribution whose first two axes already run over chains and draws."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
@@ -11,42 +13,58 @@ from pymc_stein.core.types import Array
 from pymc_stein.graphs.compiling import generators_of, guard
 from pymc_stein.graphs.functions import Function, generator_like
 from pymc_stein.graphs.rewriting import nodes_of
-from pymc_stein.outcomes.forward import resources
+from pymc_stein.outcomes.blocks import note_scenario
+from pymc_stein.outcomes.columns import Column
 from pymc_stein.outcomes.keys import Keys
-from pymc_stein.outcomes.nodes import Resources, is_balanced, operands_of, shape_of
+from pymc_stein.outcomes.nodes import is_balanced, operands_of, shape_of
+from pymc_stein.outcomes.pairing import Pairing
 from pymc_stein.outcomes.planning.programs import Pace, Paces, Program, Values
+from pymc_stein.outcomes.repeats import Scenario
+from pymc_stein.outcomes.samplers.base import Group, Resources, open_resources
+from pymc_stein.outcomes.streams import Stream, read_seed
 from pymc_stein.outcomes.tables import Table
-from pymc_stein.outcomes.tally import tally
 from pymc_stein.outcomes.translation import Translator
 
+_NAME = "response"
 
-def draw_balanced(variable: Variable, rng: np.random.Generator) -> Array:
+
+def draw_balanced(variable: Variable, random_seed: Any) -> Array:
     """Return one draw of the whole array. Raise if any of its noise cannot be balanced."""
     with guard.lock:
-        generators = {x: generator_like(x, "response") for x in generators_of([variable])}
-        (output,) = Translator(1, {})(clone_replace([variable], generators))
+        generators = {x: generator_like(x, _NAME) for x in generators_of([variable])}
+        (output,) = Translator(draws=1, options={})(clone_replace([variable], generators))
     if generators_of([output]):
         raise NotImplementedError("it has a random function of its own")
-    values: Values = {}
     nodes = list(filter(is_balanced, nodes_of([output])))
+    values: Values = {}
 
     def evaluate(targets: list[Variable]) -> None:
-        Program(targets, set(values), Paces({}), partial(Function, options={})).run(
-            values, Pace.NEVER
-        )
+        program = Program(targets, set(values), Paces({}), partial(Function, options={}))
+        program.run(values, Pace.NEVER)
 
-    with resources(rng, untracked) as own:
+    seed = read_seed(random_seed)
+    is_seeded = random_seed is not None
+    pairing = None
+    with open_resources(untracked) as resources:
         for node in nodes:
             evaluate(node.inputs)
-            values[node.outputs[0]] = _drawn(node, values, own)
+            rows = int(values[shape_of(node.outputs[0])][:2].prod())
+            pairing = pairing or Pairing(seed, is_seeded, draws=rows, replicates=1)
+            values[node.outputs[0]] = _drawn(node, values, pairing.stream, resources)
     evaluate([output])
-    tally(len(nodes))
+    if pairing is not None and is_seeded:
+        pairing.finish({_NAME})
+        note_scenario(Scenario.of(seed, draws={}, outcomes={_NAME: values[output]}, inputs={}))
     return values[output]
 
 
-def _drawn(node: Apply, values: Values, own: Resources) -> Array:
-    (outcome,), sampler = node.outputs, node.op.sampler
+def _drawn(node: Apply, values: Values, stream: Stream, resources: Resources) -> Array:
+    (outcome,) = node.outputs
+    sampler = node.op.sampler
     chains, draws, *shape = values[shape_of(outcome)].tolist()
+    rows = len(stream.rows)
+    if chains * draws != rows:
+        raise NotImplementedError("its parts differ in their first axes")
     tables = []
     for operand, core_ndim in zip(operands_of(node), sampler.core_ndims, strict=True):
         value = values[operand]
@@ -54,6 +72,14 @@ def _drawn(node: Apply, values: Values, own: Resources) -> Array:
         if value.shape[:2] != (1, 1):
             value = np.broadcast_to(value, (chains, draws, *value.shape[2:]))
         stack = value.reshape(value.shape[0] * value.shape[1], *value.shape[2:])
-        tables.append(Table.of(stack, stack.ndim - 1, chains * draws))
-    (drawn,) = sampler.draw(tables, [Keys(tuple(shape), chains * draws)], own)
-    return drawn.reshape(chains, draws, *shape)
+        tables.append(Table.of(stack, stack.ndim - 1, rows))
+    group = Group(
+        operands=tables,
+        keys=[Keys(shape=tuple(shape), rows=rows)],
+        stream=replace(stream, name=_NAME, part=node.op.part),
+        cost=sampler.cost([table.values[0, ...] for table in tables], [tuple(shape)]),
+    )
+    column = Column(rows)
+    for part in group.parts():
+        column.put(part.stream.rows, sampler.draw(part, resources)[0])
+    return column.by_replicate(1).reshape(chains, draws, *shape)

@@ -3,74 +3,164 @@
 Each group adds an error of a fraction of one draw, so the fewer there are the better.
 """
 
-from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
+from typing import NamedTuple
 
-from pytensor.graph.basic import Apply, Variable
+import numpy as np
+from pytensor.graph.basic import Apply
 
-from pymc_stein.core.types import Array
+from pymc_stein.alerts import reason
 from pymc_stein.graphs.functions import Function
-from pymc_stein.outcomes.failures import BalanceError, log_less_balance
-from pymc_stein.outcomes.nodes import Resources, operands_of, shape_of
+from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.columns import Column
+from pymc_stein.outcomes.failures import (
+    TOO_SLOW,
+    EvaluationError,
+    ParameterError,
+    log_less_balance,
+)
+from pymc_stein.outcomes.nodes import operands_of, shape_of
 from pymc_stein.outcomes.planning.programs import Pace, Paces, Values
 from pymc_stein.outcomes.planning.stages import Stage
+from pymc_stein.outcomes.samplers.base import Group, Resources
 from pymc_stein.outcomes.sorting import KeyProgram
-from pymc_stein.outcomes.tables import TableBuilder
+from pymc_stein.outcomes.streams import Stream
+from pymc_stein.outcomes.tables import Shape, TableBuilder
 
 _FEW_ROWS = 25  # in smaller groups, their error is most of what is left
 
-Shape = tuple[int, ...]
-Layout = tuple[tuple[Shape, ...], tuple[tuple[Shape, ...], ...]]
-"""The outcomes' shapes; and those of the operands, and then of each outcome's keys."""
+
+class _Layout(NamedTuple):
+    """The shapes in which the rows of a group agree."""
+
+    outcomes: tuple[Shape, ...]
+    operands: tuple[Shape, ...]
+    keys: tuple[tuple[Shape, ...], ...]
+
+
+@dataclass(kw_only=True)
+class _Waiting:
+    """Rows that are not drawn yet."""
+
+    operands: list[TableBuilder]
+    keys: list[list[TableBuilder]]
+    """For each outcome."""
+    rows: list[int] = field(default_factory=list)
 
 
 class Batches:
-    """Rows are drawn together if their shapes agree."""
+    """Draws a node for all rows. If that fails, `failure` says why, and the rest is skipped.
 
-    def __init__(self, node: Apply, stage: Stage, paces: Paces, rows: int) -> None:
-        self._node, self._rows = node, rows
-        interpreted = partial(Function, options={})
-        self._keys = [KeyProgram(x, stage.lookaheads[x], paces, interpreted) for x in node.outputs]
-        self._waiting: dict[Layout, tuple[list[int], list[list[TableBuilder]]]] = {}
-        self._drawn: dict[Variable, dict[int, Array]] = defaultdict(dict)
-        self._rounds = 0
-        self.spare_bytes = node.op.sampler.spare_bytes
-        self.held = self.outcome_bytes = 0
-        """The bytes of the operands that wait, and of the outcomes of all rows."""
+    Parameters
+    ----------
+    node : Apply
+        A balanced one.
+    stage : Stage
+        The one that it belongs to.
+    paces : Paces
+        Those of the graph.
+    stream : Stream
+        The call's, for all its rows.
+    is_always_used : bool
+        If not, invalid parameters may lie in a branch that is not taken, and so are no fault.
+    """
+
+    def __init__(
+        self, node: Apply, stage: Stage, paces: Paces, stream: Stream, is_always_used: bool
+    ) -> None:
+        self.name = node.op.name
+        self.sampler = node.op.sampler
+        self.failure: str | None = None
+        self.held_bytes = 0
+        """Of the operands and keys that wait."""
+        self.outcome_bytes = 0
+        """Of the outcomes of all rows."""
+        self.columns = {outcome: Column(len(stream.rows)) for outcome in node.outputs}
+        self._node = node
+        self._is_always_used = is_always_used
+        self._stream = replace(stream, name=self.name, part=node.op.part)
+        self._prepare = self.sampler.preparer(self._stream)
+        compile_ = partial(Function, options={})
+        self._keys = [KeyProgram(x, stage.lookaheads[x], paces, compile_) for x in node.outputs]
+        self._waiting: dict[_Layout, _Waiting] = {}
+        self._costs: dict[_Layout, Cost] = {}
+        self._groups = 0
 
     def add(self, row: int, values: Values, since: Pace) -> None:
         """Note a row's operands and keys."""
-        shapes = tuple(tuple(values[shape_of(x)].tolist()) for x in self._node.outputs)
-        parts = [[values[x] for x in operands_of(self._node)]]
-        parts += [program.run(values, since) for program in self._keys]
-        layout = shapes, tuple(tuple(x.shape for x in part) for part in parts)
-        if layout not in self._waiting:
-            self._waiting[layout] = [], [[TableBuilder() for _ in part] for part in parts]
-            self.outcome_bytes = 8 * self._rows * sum(map(prod, shapes))
-        rows, builders = self._waiting[layout]
-        rows.append(row)
-        for own, part in zip(builders, parts, strict=True):
-            self.held += sum(map(TableBuilder.add, own, part))
+        with self._noting_failure():
+            operands = self._prepare([values[x] for x in operands_of(self._node)])
+            keys = [program.run(values, since) for program in self._keys]
+            layout = _Layout(
+                outcomes=tuple(tuple(values[shape_of(x)].tolist()) for x in self._node.outputs),
+                operands=tuple(x.shape for x in operands),
+                keys=tuple(tuple(x.shape for x in of_outcome) for of_outcome in keys),
+            )
+            if layout not in self._costs:
+                self._note_cost(layout, self.sampler.cost(operands, layout.outcomes))
+            if layout not in self._waiting:
+                self._waiting[layout] = _Waiting(
+                    operands=[TableBuilder() for _ in operands],
+                    keys=[[TableBuilder() for _ in of_outcome] for of_outcome in keys],
+                )
+            waiting = self._waiting[layout]
+            waiting.rows.append(row)
+            self.held_bytes += sum(map(TableBuilder.add, waiting.operands, operands))
+            for builders, of_outcome in zip(waiting.keys, keys, strict=True):
+                self.held_bytes += sum(map(TableBuilder.add, builders, of_outcome))
 
     def draw(self, resources: Resources) -> None:
         """Draw the rows that wait."""
-        op = self._node.op
-        for (shapes, _), (rows, builders) in self._waiting.items():
-            operands, *tables = ([x.build() for x in own] for own in builders)
-            try:
-                own = zip(self._keys, shapes, tables, strict=True)
-                keys = [program.keys(shape, len(rows), x) for program, shape, x in own]
-                outcomes = op.sampler.draw(operands, keys, resources)
-            except Exception as error:
-                raise BalanceError(op.name) from error
-            for variable, values in zip(self._node.outputs, outcomes, strict=True):
-                self._drawn[variable] |= {row: values[i, ...] for i, row in enumerate(rows)}
-        self._waiting, self.held, self._rounds = {}, 0, self._rounds + 1
+        with self._noting_failure():
+            most_parts = 0
+            while self._waiting:
+                parts = list(self._group(*self._waiting.popitem()).parts())
+                most_parts = max(most_parts, len(parts))
+                for part in parts:
+                    outcomes = self.sampler.draw(part, resources)
+                    for column, values in zip(self.columns.values(), outcomes, strict=True):
+                        column.put(part.stream.rows, values)
+            self._groups += most_parts
+            self.held_bytes = 0
 
-    def finish(self) -> dict[Variable, list[Array]]:
-        """Return each outcome's value at every row."""
-        if self._rounds > 1 and (size := self._rows // self._rounds) < _FEW_ROWS:
-            why = f"the memory for its parameters holds about {size} rows at a time"
-            log_less_balance(self._node.op.name, why)
-        return {x: [own[row] for row in range(self._rows)] for x, own in self._drawn.items()}
+    def log_if_groups_were_small(self) -> None:
+        """Say so if memory cost much of the gain."""
+        size = len(self._stream.rows) // self._groups
+        if self._groups > 1 and size < _FEW_ROWS:
+            log_less_balance(self.name, f"the memory for it holds about {size} rows at a time")
+
+    def _note_cost(self, layout: _Layout, cost: Cost) -> None:
+        rows = len(self._stream.rows)
+        self._costs[layout] = cost
+        self.outcome_bytes = 8 * rows * sum(map(prod, layout.outcomes))
+        if self.sampler.may_give_up and cost.is_too_slow(rows):
+            self.failure = TOO_SLOW
+
+    def _group(self, layout: _Layout, waiting: _Waiting) -> Group:
+        keys = [
+            program.keys(shape, len(waiting.rows), [builder.build() for builder in builders])
+            for program, shape, builders in zip(
+                self._keys, layout.outcomes, waiting.keys, strict=True
+            )
+        ]
+        return Group(
+            operands=[builder.build() for builder in waiting.operands],
+            keys=keys,
+            stream=replace(self._stream, rows=np.array(waiting.rows)),
+            cost=self._costs[layout],
+        )
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except ParameterError as fault:
+            if self._is_always_used:
+                raise EvaluationError(fault.error, [self.name], is_fault=True) from fault
+            self.failure = reason(fault.error)
+        except Exception as error:
+            self.failure = reason(error)

@@ -1,110 +1,133 @@
 """Simulate what PyMC asked for: balanced where that works, and as PyMC would where it does not."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Mapping, Sequence
+from zlib import crc32
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
 
-from pymc_stein.alerts import listing, reason
-from pymc_stein.core.numerics.runtime import MOST_THREADS
+from pymc_stein.alerts import listing
 from pymc_stein.core.types import Array, Track
-from pymc_stein.graphs.compiling import generators_of, guard
-from pymc_stein.graphs.functions import Options, generator_like
-from pymc_stein.graphs.rewriting import nodes_of
+from pymc_stein.graphs.compiling import generators_of, guard, shared_leaves
+from pymc_stein.graphs.functions import generator_like
+from pymc_stein.graphs.rewriting import is_tensor, nodes_of
 from pymc_stein.graphs.workers import Executor
 from pymc_stein.model.variables import without_dims
-from pymc_stein.outcomes.failures import BalanceError, log_unbalanced
-from pymc_stein.outcomes.nodes import Resources, is_balanced
-from pymc_stein.outcomes.request import ask_pymc
+from pymc_stein.outcomes.arguments import Arguments
+from pymc_stein.outcomes.blocks import note_scenario
+from pymc_stein.outcomes.failures import (
+    BalanceError,
+    EvaluationError,
+    MissingValueError,
+    log_unbalanced,
+)
+from pymc_stein.outcomes.nodes import is_balanced
+from pymc_stein.outcomes.pairing import Pairing
+from pymc_stein.outcomes.repeats import Scenario
+from pymc_stein.outcomes.request import Request, ask_pymc
+from pymc_stein.outcomes.samplers.base import Resources, open_resources
 from pymc_stein.outcomes.simulation import Simulation
-from pymc_stein.outcomes.tally import tally
 from pymc_stein.outcomes.translation import Translator
 
-_MOST_ATTEMPTS = 4  # each starts afresh, so the last balances nothing
 _CHANGE_THE_GRAPH = ("givens", "updates")
 
 
-def simulate(
-    trace: Any,
-    model: pm.Model,
-    rank: int,
-    replicates: int,
-    rng: np.random.Generator,
-    pymc_options: dict[str, Any],
-    options: Options,
-    track: Track,
-    executor: Executor | None,
-) -> dict[str, Array]:
-    """Return each variable that PyMC's call would, shaped (replicate, *`rank` sample axes, ...)."""
-    if unusable := [name for name in _CHANGE_THE_GRAPH if options.get(name)]:
+def simulate(arguments: Arguments, track: Track, executor: Executor | None) -> dict[str, Array]:
+    """Return each variable that PyMC's call would, shaped (replicate, *sample axes, ...)."""
+    if unusable := [name for name in _CHANGE_THE_GRAPH if arguments.compile_kwargs.get(name)]:
         raise NotImplementedError(f"compile_kwargs has {listing(unusable)}")
     with guard.lock:
-        request = ask_pymc(trace, model, pymc_options)
-        inputs, outputs = _forward_graph(model, request.inputs, request.names)
-    everything = [generator.name for generator in generators_of(outputs)]
-    failures: dict[str, str] = {}
-    simulated: dict[str, Array] = {}
-    while outputs:
-        unbalanced = everything if len(failures) + 1 >= _MOST_ATTEMPTS else list(failures)
-        translate = Translator(len(request.draws), options, model.check_bounds, unbalanced)
-        try:
-            with guard.lock:
-                graph = dict(zip(request.names, translate(outputs), strict=True))
-            with resources(rng, track, executor) as own, model:
-                simulated = Simulation(inputs, graph, request.draws, replicates, options).run(own)
-        except BalanceError as error:
-            failures[error.name] = reason(error.__cause__)
+        request = ask_pymc(arguments)
+    simulated = {}
+    if request.names:
+        with open_resources(track, executor) as resources, arguments.model:
+            simulated = _simulated(request, arguments, resources)
+
+    results = {}
+    for name, values in request.arrays.items():
+        if name in simulated:
+            sample_shape = arguments.replicates, *values.shape[: arguments.sample_rank]
+            results[name] = simulated[name].reshape(*sample_shape, *simulated[name].shape[2:])
         else:
-            _report(list(graph.values()), failures)
+            results[name] = np.stack([values] * arguments.replicates)
+    return results
+
+
+def _simulated(request: Request, arguments: Arguments, resources: Resources) -> dict[str, Array]:
+    """Start again without the variables that fail. The others get the same noise each time."""
+    model = arguments.model
+    pairing = Pairing(arguments.seed, arguments.is_seeded, request.count, arguments.replicates)
+    translate = Translator(
+        draws=request.count,
+        options=arguments.compile_kwargs,
+        check_bounds=model.check_bounds,
+        fallbacks=pairing.fallbacks,
+    )
+    with guard.lock:
+        leaves, outputs = _forward_graph(model, list(request.draws), request.names)
+    inputs = dict(zip(leaves, request.draws.values(), strict=True))
+    while True:
+        with guard.lock:
+            graph = dict(zip(request.names, translate(outputs), strict=True))
+        simulation = Simulation(
+            inputs, graph, pairing.stream, arguments.replicates, arguments.compile_kwargs
+        )
+        try:
+            simulated = simulation.run(resources)
             break
-    return {
-        name: simulated[name].reshape(replicates, *values.shape[:rank], *simulated[name].shape[2:])
-        if name in simulated
-        else np.stack([values] * replicates)
-        for name, values in request.arrays.items()
-    }
+        except BalanceError as failure:
+            pairing.fallbacks.update(failure.reasons)
+        except EvaluationError as failure:
+            if isinstance(failure.__cause__, MissingValueError):
+                _name_missing_data(failure.error, model[failure.names[0]])
+            raise
 
-
-@contextmanager
-def resources(
-    rng: np.random.Generator, track: Track, executor: Executor | None = None
-) -> Iterator[Resources]:
-    """Give what samplers draw with. Its threads end with the block."""
-    threads = ThreadPoolExecutor(MOST_THREADS)
-    try:
-        yield Resources(rng, threads, track, executor)
-    finally:
-        threads.shutdown(cancel_futures=True)
+    _log_fallbacks(list(graph.values()), pairing.fallbacks)
+    pairing.finish({node.op.name for node in nodes_of(graph.values()) if is_balanced(node)})
+    noisy = {x: simulated[x] for x in graph if any(map(is_balanced, nodes_of([graph[x]])))}
+    if arguments.is_seeded and noisy:
+        hashes = {name: _hash_of_inputs(model[name]) for name in noisy}
+        note_scenario(Scenario.of(arguments.seed, request.draws, noisy, hashes))
+    return simulated
 
 
 def _forward_graph(
-    model: pm.Model, given: Sequence[Variable], names: Sequence[str]
+    model: pm.Model, given: Sequence[str], names: Sequence[str]
 ) -> tuple[list[Variable], list[Variable]]:
     """Return inputs for the variables `given`, and a copy of the graph of the named ones.
 
     Its generators are its own, and are named after the first variable that draws from each.
     """
-    inputs = [without_dims(variable).type() for variable in given]
-    new = {x: x.type.filter_variable(leaf) for x, leaf in zip(given, inputs, strict=True)}
+    leaves = {model[name]: without_dims(model[name]).type() for name in given}
+    new = {variable: variable.type.filter_variable(leaf) for variable, leaf in leaves.items()}
     outputs = [without_dims(model[name]) for name in names]
-    named = {x: name for name, x in model.named_vars.items()}
-    in_order = [x for node in nodes_of(outputs) for x in node.outputs if x in named]
+    name_of = {variable: name for name, variable in model.named_vars.items()}
+    in_order = [x for node in nodes_of(outputs) for x in node.outputs if x in name_of]
     seen: list[Variable] = []
     for variable in in_order:
         for node in nodes_of([variable], seen):
             for generator in generators_of([x for x in node.inputs if x.owner is None]):
-                new.setdefault(generator, generator_like(generator, named[variable]))
+                new.setdefault(generator, generator_like(generator, name_of[variable]))
         seen.append(variable)
-    return inputs, clone_replace(outputs, new) if outputs else []
+    return list(leaves.values()), clone_replace(outputs, new)
 
 
-def _report(outputs: list[Variable], failures: dict[str, str]) -> None:
-    tally(sum(map(is_balanced, nodes_of(outputs))))
-    names = sorted({generator.name for generator in generators_of(outputs)})
-    if names:
-        log_unbalanced([repr(x) + (f" ({failures[x]})" if x in failures else "") for x in names])
+def _hash_of_inputs(output: Variable) -> int:
+    arrays = [x.data for x in graph_inputs([output]) if isinstance(x, Constant) and is_tensor(x)]
+    arrays += [x.get_value(borrow=True) for x in shared_leaves([output])]
+    dense = (np.ascontiguousarray(x) for x in arrays if isinstance(x, np.ndarray))
+    return hash(frozenset(map(crc32, dense)))
+
+
+def _log_fallbacks(outputs: list[Variable], reasons: Mapping[str, str]) -> None:
+    if names := sorted({generator.name for generator in generators_of(outputs)}):
+        log_unbalanced([repr(x) + (f" ({reasons[x]})" if x in reasons else "") for x in names])
+
+
+def _name_missing_data(error: Exception, variable: Variable) -> None:
+    data = [x for x in shared_leaves([variable]) if x.name and is_tensor(without_dims(x))]
+    if missing := [repr(x.name) for x in data if np.isnan(x.get_value(borrow=True)).any()]:
+        error.args = (f"{error.args[0]} There is NaN in the data {listing(missing)}.",)

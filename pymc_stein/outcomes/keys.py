@@ -4,75 +4,102 @@ Any sort key leaves each row an exact draw. Keys decide only the gain, and so ma
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_stein.core import noise
+from pymc_stein.core.noise.halving import choose
+from pymc_stein.core.noise.sums import NO_KEY, NO_SUM, SumKeys, choose_in_turn
 from pymc_stein.core.types import Array
-from pymc_stein.outcomes.tables import Scalars, Table, places_of
+from pymc_stein.outcomes.tables import Scalars, Shape, Table, places_of
 
 
+class Link(NamedTuple):
+    """Each scalar feeds the outcome ``offset + slope * scalar``."""
+
+    offsets: Table
+    slopes: Table
+
+    def of_rows(self, part: slice) -> "Link":
+        return Link(self.offsets.of_rows(part), self.slopes.of_rows(part))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Total:
-    """A sum, or a running one, that a variable's scalars add to. See `lookahead.TotalKey`."""
+    """A sum, or a running one, that a variable's scalars add to.
 
-    def __init__(self, shape: tuple[int, ...], is_running: bool, tables: Sequence[Table]) -> None:
-        self._weights, places, lanes, self._offsets, self._scales = tables
-        self._shape, self.is_running = shape, is_running
-        self.places, self.lanes = places.values[0].ravel(), lanes.values[0].ravel()
+    A scalar completes ``offsets[place] + scales[place] * (its lane's weighted sum so far)``.
+    """
 
-    def weights(self, scalars: Scalars) -> Array:
-        """Return each (scalar, row)'s weight in its sum."""
-        return self._weights.block(self._shape, scalars)
+    weights: Table
+    places: Array
+    lanes: Array
+    """Which of the sums each scalar is in, or -1 for none."""
+    offsets: Table
+    scales: Table
+    is_running: bool
 
-    def around(self, scalars: Scalars) -> tuple[Array, Array]:
-        """Return the offset and scale of the total that each (scalar, row) completes."""
-        shape, places = self._offsets.values.shape[1:], self.places[scalars]
-        return self._offsets.block(shape, places), self._scales.block(shape, places)
+    def of_rows(self, part: slice) -> "Total":
+        return replace(
+            self,
+            weights=self.weights.of_rows(part),
+            offsets=self.offsets.of_rows(part),
+            scales=self.scales.of_rows(part),
+        )
 
 
-@dataclass
+class PathKeys(NamedTuple):
+    """For a scan's step: the keys of the whole path, and where the step's scalars start in it."""
+
+    keys: "Keys"
+    start: int
+
+
+@dataclass(kw_only=True)
 class Keys:
-    """What one variable's candidates are sorted by, for a group of rows."""
+    """What one variable's candidates are sorted by, for a group of rows. By default, themselves."""
 
-    shape: tuple[int, ...]
+    shape: Shape
     rows: int
-    link: Sequence[Table] = ()
-    """The offset and slope of the outcome that each scalar is linear in. By default, itself."""
+    link: Link | None = None
     totals: Sequence[Total] = ()
     totals_alone: bool = False
     """Whether nothing but the totals is asked for, so that their terms need no balance."""
-    outer: "tuple[Keys, int] | None" = None
-    """In a scan's step: the keys of the whole path, and the place in it of this step's scalars."""
+    path: PathKeys | None = None
 
-    def __post_init__(self) -> None:
-        counts = [total.lanes.max(initial=-1) + 1 for total in self.totals]
-        self._starts = np.cumsum([0, *counts])
-        self._sums = np.zeros((self._starts[-1], self.rows))
-        running = [total.places for total in self.totals if total.is_running]
-        self._order = np.argsort(running[0], kind="stable") if running else None
+    def of_rows(self, part: slice) -> "Keys":
+        """Return the keys of some rows, none of which is drawn yet."""
+        return replace(
+            self,
+            rows=part.stop - part.start,
+            link=self.link and self.link.of_rows(part),
+            totals=[total.of_rows(part) for total in self.totals],
+        )
 
     @property
     def is_sequential(self) -> bool:
         """Whether a scalar's key depends on what was chosen for those before it."""
-        return bool(self.totals) or (self.outer is not None and self.outer[0].is_sequential)
+        return bool(self.totals) or (self.path is not None and self.path.keys.is_sequential)
 
     @property
     def needs_means(self) -> bool:
         """Whether a key holds the means of scalars that are still to come."""
         return any(not total.is_running for total in self.totals)
 
-    def in_order(self, scalars: slice) -> Scalars:
+    def in_order(self, turns: slice) -> Scalars:
         """Return the scalars whose turns these are."""
-        return scalars if self._order is None else self._order[scalars]
+        return turns if self._order is None else self._order[turns]
 
     def expect(self, scalars: Scalars, means: Array) -> None:
         """Count the means of some (scalar, row)s in their sums, until they are drawn."""
-        for total, start in zip(self.totals, self._starts, strict=False):
+        for total, first_lane in zip(self.totals, self._first_lanes, strict=False):
             if not total.is_running:
                 lanes = total.lanes[scalars]
-                terms = np.broadcast_to(total.weights(scalars) * means, (len(lanes), self.rows))
-                np.add.at(self._sums, start + lanes[lanes >= 0], terms[lanes >= 0])
+                terms = total.weights.chunk(self.shape, scalars) * means
+                terms = np.broadcast_to(terms, (len(lanes), self.rows))
+                np.add.at(self._sums, first_lane + lanes[lanes >= 0], terms[lanes >= 0])
 
     def choose(
         self,
@@ -84,41 +111,72 @@ class Keys:
     ) -> Array:
         """Return the candidate that each (scalar, row) keeps.
 
-        `means` are those that were expected. `terms` are what each candidate adds to each total,
-        if that is more than its own weighted value.
+        Parameters
+        ----------
+        scalars : slice or array
+            Whose turn it is.
+        candidates : array
+            Their rough values, shaped (candidate, scalar, row).
+        rng : Generator
+            For the coins.
+        means : array, optional
+            What was passed to `expect` for them.
+        terms : list of array, optional
+            What each candidate adds to each total, if that is more than its own weighted value.
         """
         outcomes = candidates
-        if self.link:
-            offset, slope = (table.block(self.shape, scalars) for table in self.link)
-            outcomes = offset + slope * candidates
-        if self.outer is not None:
-            return self.outer[0].choose(self.outer[1] + places_of(scalars), outcomes, rng)
+        if self.link is not None:
+            offsets = self.link.offsets.chunk(self.shape, scalars)
+            slopes = self.link.slopes.chunk(self.shape, scalars)
+            outcomes = offsets + slopes * candidates
+        if self.path is not None:
+            return self.path.keys.choose(self.path.start + places_of(scalars), outcomes, rng)
         if not self.totals:
-            return noise.choose(outcomes, rng)
+            return choose(outcomes, rng)
         if terms is None:
-            terms = [
-                total.weights(scalars) * (candidates if total.is_running else candidates - means)
-                for total in self.totals
-            ]
-        return noise.choose_in_turn(self._two_keys(scalars, outcomes, terms), self._sums, rng)
+            terms = [self._terms(total, scalars, candidates, means) for total in self.totals]
+        return choose_in_turn(self._two_keys(scalars, outcomes, terms), self._sums, rng)
 
-    def _two_keys(self, scalars: Scalars, outcomes: Array, terms: Sequence[Array]) -> noise.SumKeys:
+    def _terms(
+        self, total: Total, scalars: Scalars, candidates: Array, means: Array | float
+    ) -> Array:
+        changes = candidates if total.is_running else candidates - means
+        return total.weights.chunk(self.shape, scalars) * changes
+
+    def _two_keys(self, scalars: Scalars, outcomes: Array, terms: Sequence[Array]) -> SumKeys:
         """Give each scalar the first two of: its own outcome, and the totals that it is in."""
         size = outcomes.shape[1:]
-        keys = noise.SumKeys(
-            np.stack([outcomes, outcomes], dtype=float),
-            np.zeros((2, *size)),
-            np.ones((2, *size)),
-            np.repeat([[noise.NO_SUM], [noise.NO_KEY]], size[0], axis=1),
+        keys = SumKeys(
+            terms=np.stack([outcomes, outcomes], dtype=float),
+            offsets=np.zeros((2, *size)),
+            scales=np.ones((2, *size)),
+            lanes=np.repeat([[NO_SUM], [NO_KEY]], size[0], axis=1),
         )
         taken = np.full(size[0], int(not self.totals_alone))
-        for total, start, own_terms in zip(self.totals, self._starts, terms, strict=False):
+        for total, first_lane, added in zip(self.totals, self._first_lanes, terms, strict=False):
             lanes = total.lanes[scalars]
-            (chosen,) = np.nonzero((lanes >= 0) & (taken < 2))
-            slots = taken[chosen]
-            offsets, scales = (np.broadcast_to(x, size)[chosen] for x in total.around(scalars))
-            keys.terms[slots, :, chosen] = own_terms[:, chosen].swapaxes(0, 1)
-            keys.offsets[slots, chosen], keys.scales[slots, chosen] = offsets, scales
-            keys.lanes[slots, chosen] = start + lanes[chosen]
-            taken[chosen] += 1
+            places = total.places[scalars]
+            offsets = total.offsets.chunk(total.offsets.shape, places)
+            scales = total.scales.chunk(total.offsets.shape, places)
+            (members,) = np.nonzero((lanes >= 0) & (taken < 2))
+            slots = taken[members]
+            keys.terms[slots, :, members] = added[:, members].swapaxes(0, 1)
+            keys.offsets[slots, members] = np.broadcast_to(offsets, size)[members]
+            keys.scales[slots, members] = np.broadcast_to(scales, size)[members]
+            keys.lanes[slots, members] = first_lane + lanes[members]
+            taken[members] += 1
         return keys
+
+    @cached_property
+    def _first_lanes(self) -> Array:
+        """Where each total's lanes start among those of all, and then how many there are."""
+        return np.cumsum([0, *(total.lanes.max(initial=-1) + 1 for total in self.totals)])
+
+    @cached_property
+    def _sums(self) -> Array:
+        return np.zeros((self._first_lanes[-1], self.rows))
+
+    @cached_property
+    def _order(self) -> Array | None:
+        running = [total.places for total in self.totals if total.is_running]
+        return np.argsort(running[0], kind="stable") if running else None

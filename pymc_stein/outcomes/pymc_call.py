@@ -10,40 +10,44 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_stein.alerts import as_the_user
 from pymc_stein.core.types import Array
 from pymc_stein.model.copies import shallow_copy
+from pymc_stein.outcomes.arguments import Arguments
 
 
-def by_pymc(
-    trace: Any,
-    model: pm.Model,
-    replicates: int,
-    rng: np.random.Generator,
-    options: dict[str, Any],
-    compile_kwargs: dict[str, Any],
-) -> dict[str, Array]:
+def by_pymc(arguments: Arguments, progressbar: bool) -> dict[str, Array]:
     """Return each variable with independent noise, and a first axis of replicates."""
+    compile_kwargs = dict(arguments.compile_kwargs)
     with suppress(ImportError, AttributeError):
         from pymc_stein.graphs.index_checks import checking_indices
 
-        compile_kwargs = compile_kwargs | {"mode": checking_indices(compile_kwargs.get("mode"))}
-    with stand_in(model) as twin:
-        results = [
-            pm.sampling.sample_posterior_predictive(
-                trace,
-                twin,
-                random_seed=rng,
-                return_inferencedata=False,
-                compile_kwargs=dict(compile_kwargs),
-                **options,
-            )
-            for _ in range(replicates)
-        ]
-    return {name: np.stack([own[name] for own in results]) for name in results[0]}
+        compile_kwargs["mode"] = checking_indices(compile_kwargs.get("mode"))
+    rng = np.random.default_rng(arguments.seed)
+    results = [
+        call_pymc(
+            arguments, random_seed=rng, progressbar=progressbar, compile_kwargs=dict(compile_kwargs)
+        )
+        for _ in range(arguments.replicates)
+    ]
+    return {name: np.stack([result[name] for result in results]) for name in results[0]}
+
+
+def call_pymc(arguments: Arguments, **options: Any) -> dict[str, Array]:
+    """Return the arrays of one call."""
+    with _stand_in(arguments.model) as model:
+        return as_the_user(
+            pm.sampling.sample_posterior_predictive,
+            arguments.trace,
+            model,
+            return_inferencedata=False,
+            **arguments.pymc_options,
+            **options,
+        )
 
 
 @contextmanager
-def stand_in(model: pm.Model) -> Iterator[pm.Model]:
+def _stand_in(model: pm.Model) -> Iterator[pm.Model]:
     """Give a shallow copy of the model, and afterwards restore the generators that they share.
 
     PyMC reseeds those, a frozen model keeps every function that is compiled for it, and PyMC 5

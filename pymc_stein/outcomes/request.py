@@ -6,10 +6,10 @@ nothing and only notes what it is given.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
@@ -17,19 +17,20 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.link.basic import JITLinker
 
 from pymc_stein.core.types import Array
-from pymc_stein.outcomes.pymc_call import stand_in
+from pymc_stein.outcomes.arguments import Arguments
+from pymc_stein.outcomes.pymc_call import call_pymc
 
 _BLANK = np.empty(0, object)  # stands for an outcome; no variable of a trace has this type
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     """What PyMC would compute."""
 
-    inputs: list[Variable]
-    """The model's variables that are read from the trace."""
-    draws: list[list[Array]]
-    """Their values at each draw."""
+    draws: dict[str, list[Array]]
+    """The variables that are read from the trace, at each draw."""
+    count: int
+    """How many draws PyMC came to."""
     arrays: dict[str, Array]
     """The result, with blanks for what is to be simulated."""
 
@@ -39,23 +40,29 @@ class Request:
         return [name for name, values in self.arrays.items() if values.dtype == _BLANK.dtype]
 
 
-def ask_pymc(trace: Any, model: pm.Model, options: dict[str, Any]) -> Request:
+def ask_pymc(arguments: Arguments) -> Request:
     """Run PyMC's call, with its checks and warnings, and return what it asked for."""
+    request, is_whole = _noted_call(arguments)
+    if is_whole:
+        return request
+    # PyMC swallows Ctrl-C, and stops early. Any other cause would stop it at the same draw again.
+    if _noted_call(arguments)[0].count != request.count:
+        raise KeyboardInterrupt
+    raise RuntimeError(f"PyMC's call made {request.count} evaluations, and not one a draw")
+
+
+def _noted_call(arguments: Arguments) -> tuple[Request, bool]:
+    """Also return whether PyMC evaluated its graph once for each draw."""
     notes = _Notes()
-    with stand_in(model) as twin:
-        arrays = pm.sampling.sample_posterior_predictive(
-            trace,
-            twin,
-            progressbar=False,
-            return_inferencedata=False,
-            compile_kwargs={"mode": Mode(notes, optimizer=None)},
-            **options,
-        )
-    request = Request([model[name] for name in notes.names], notes.draws, arrays)
-    counts = {int(np.prod(arrays[name].shape[:-1])) for name in request.names}
-    if notes.functions and counts != {len(notes.draws)}:
-        raise KeyboardInterrupt  # PyMC swallowed it, and stopped early
-    return request
+    mode = Mode(notes, optimizer=None)
+    arrays = call_pymc(arguments, progressbar=False, compile_kwargs={"mode": mode})
+    request = Request(
+        draws={name: [call[i] for call in notes.calls] for i, name in enumerate(notes.names)},
+        count=len(notes.calls),
+        arrays=arrays,
+    )
+    counts = {prod(arrays[name].shape[:-1]) for name in request.names}
+    return request, not notes.functions or counts == {request.count}
 
 
 class _Notes(JITLinker):
@@ -65,19 +72,18 @@ class _Notes(JITLinker):
         super().__init__(**options)
         self.functions: list[FunctionGraph] = []
         self.names: list[str] = []
-        self.draws: list[list[Array]] = []
+        self.calls: list[list[Array]] = []
 
     def fgraph_convert(self, fgraph: FunctionGraph, **_: Any) -> Callable[..., list[Any]]:
         self.functions.append(fgraph)
-        given = [not isinstance(x, SharedVariable) for x in fgraph.inputs]
-        self.names += [x.name for x, is_given in zip(fgraph.inputs, given, strict=True) if is_given]
+        given = [i for i, x in enumerate(fgraph.inputs) if not isinstance(x, SharedVariable)]
+        self.names += [fgraph.inputs[i].name for i in given]
         updates = fgraph.update_mapping or {}
+        outputs = range(len(fgraph.outputs))
 
         def note(*values: Any) -> list[Any]:
-            self.draws.append([x for x, is_given in zip(values, given, strict=True) if is_given])
-            return [
-                values[updates[i]] if i in updates else _BLANK for i in range(len(fgraph.outputs))
-            ]
+            self.calls.append([values[i] for i in given])
+            return [values[updates[i]] if i in updates else _BLANK for i in outputs]
 
         return note
 

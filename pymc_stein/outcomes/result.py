@@ -1,15 +1,27 @@
 """Label posterior predictive draws, by PyMC's own converters."""
 
-import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_stein.alerts import as_the_user, log, warn
 from pymc_stein.core.types import Array
 from pymc_stein.traces.containers import Container, read_groups, write_groups
+
+
+@dataclass(frozen=True, kw_only=True)
+class Placement:
+    """Where the draws go, and under which labels. See `sample_posterior_predictive`."""
+
+    sample_dims: Sequence[str]
+    replicates: int
+    predictions: bool
+    extend_inferencedata: bool
+    idata_kwargs: dict[str, Any]
 
 
 def posterior_of(trace: Any) -> xr.Dataset | None:
@@ -25,49 +37,61 @@ def _has_groups(trace: Any) -> bool:
     return hasattr(type(trace), "groups")  # a Dataset offers its dimensions as attributes
 
 
-def as_chains(values: Array, rank: int) -> Array:
-    """Merge the replicates' axis into the first of the `rank` sample axes after it."""
-    return (
-        values.reshape(len(values) * values.shape[1], *values.shape[2:]) if rank else values[0, ...]
-    )
+def as_chains(values: Array, sample_rank: int) -> Array:
+    """Merge the replicates' axis into the first of the sample axes after it."""
+    if not sample_rank:
+        return values[0, ...]
+    return values.reshape(len(values) * values.shape[1], *values.shape[2:])
 
 
-def labelled(
-    arrays: dict[str, Array],
-    trace: Any,
-    model: pm.Model,
-    sample_dims: Sequence[str],
-    replicates: int,
-    predictions: bool,
-    extend: bool,
-    idata_kwargs: dict[str, Any],
+def to_idata(
+    arrays: dict[str, Array], trace: Any, model: pm.Model, placement: Placement
 ) -> Container:
     """Return the groups that PyMC's call would, or `trace` with them if it is to be extended."""
+    extend = placement.extend_inferencedata
     if not arrays:
         return trace if extend else write_groups({}, like=xr.Dataset())
-    posterior = posterior_of(trace)
-    coords: dict[str, Any] = (
-        {} if posterior is None else {dim: posterior[dim] for dim in sample_dims}
-    )
-    if coords and replicates > 1:
-        coords[sample_dims[0]] = np.arange(replicates * len(coords[sample_dims[0]]))
-    options = {"model": model, "sample_dims": sample_dims, **idata_kwargs}
-    options["coords"] = coords | idata_kwargs.get("coords", {})
     extended = trace if extend and _has_groups(trace) else None
-    if predictions:
+    coords = _sample_coords(trace, placement)
+    if coords and placement.replicates > 1:
+        _say_how_to_match_rows(placement, is_extended=extended is not None)
+    options = {"model": model, "sample_dims": placement.sample_dims, **placement.idata_kwargs}
+    options["coords"] = coords | placement.idata_kwargs.get("coords", {})
+
+    if placement.predictions:
         in_place = {"idata_orig": extended, "inplace": True} if extend else {}
-        return pm.predictions_to_inference_data(arrays, **in_place | options)
-    result = pm.to_inference_data(posterior_predictive=arrays, **options)
+        return as_the_user(pm.predictions_to_inference_data, arrays, **in_place | options)
+    result = as_the_user(pm.to_inference_data, posterior_predictive=arrays, **options)
     if extended is None:
         return result
     if not isinstance(extended, xr.DataTree):
         extended.extend(result)
         return extended
     if "posterior_predictive" in extended.children:
-        warnings.warn(
+        warn(
             "The trace's posterior_predictive group will be overwritten. To keep it, pass "
             "extend_inferencedata=False.",
-            stacklevel=3,
+            UserWarning,
         )
     extended.update(result)
     return extended
+
+
+def _sample_coords(trace: Any, placement: Placement) -> dict[str, Any]:
+    if (posterior := posterior_of(trace)) is None:
+        return {}
+    coords: dict[str, Any] = {dim: posterior[dim] for dim in placement.sample_dims}
+    if placement.replicates > 1:
+        first = placement.sample_dims[0]
+        coords[first] = np.arange(placement.replicates * len(coords[first]))
+    return coords
+
+
+def _say_how_to_match_rows(placement: Placement, is_extended: bool) -> None:
+    count = placement.replicates
+    message = (
+        f"The outcomes have {count} times as many rows as the posterior, along "
+        f"{placement.sample_dims[0]!r}. xarray keeps only the rows that both have when they are "
+        f"combined. pymc_stein.repeat_chains(trace, {count}) has the parameters of every row."
+    )
+    (warn if is_extended else log.info)(message)

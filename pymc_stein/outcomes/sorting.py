@@ -7,10 +7,10 @@ from pytensor.graph.basic import Variable
 from pymc_stein.alerts import reason
 from pymc_stein.core.types import Array
 from pymc_stein.outcomes.failures import log_less_balance
-from pymc_stein.outcomes.keys import Keys, Total
+from pymc_stein.outcomes.keys import Keys, Link, Total
 from pymc_stein.outcomes.planning.lookahead import Lookahead
 from pymc_stein.outcomes.planning.programs import Compile, Pace, Paces, Program, Values
-from pymc_stein.outcomes.tables import Table
+from pymc_stein.outcomes.tables import Shape, Table
 
 
 class KeyProgram:
@@ -19,8 +19,9 @@ class KeyProgram:
     def __init__(
         self, outcome: Variable, lookahead: Lookahead, paces: Paces, compile_: Compile
     ) -> None:
-        self._name, self._lookahead = outcome.owner.op.name, lookahead
         self.variables = lookahead.variables
+        self._name = outcome.owner.op.name
+        self._lookahead = lookahead
         self._program = Program(self.variables, lookahead.reads, paces, compile_)
 
     def run(self, values: Values, since: Pace) -> list[Array]:
@@ -33,15 +34,27 @@ class KeyProgram:
                 self.variables = []
         return [values[x] for x in self.variables]
 
-    def keys(self, shape: tuple[int, ...], rows: int, tables: Sequence[Table]) -> Keys:
+    def keys(self, shape: Shape, rows: int, tables: Sequence[Table]) -> Keys:
         """Return the keys, given a table of each value that `run` returned."""
         if not tables:
-            return Keys(shape, rows)
-        of = dict(zip(self._lookahead.variables, tables, strict=True))
+            return Keys(shape=shape, rows=rows)
+        lookahead = self._lookahead
+        table_of = dict(zip(lookahead.variables, tables, strict=True))
         totals = [
-            Total(shape, key.is_running, [of[x] for x in key.variables])
-            for key in self._lookahead.totals
+            Total(
+                weights=table_of[total.weights],
+                places=table_of[total.places].values[0].ravel(),
+                lanes=table_of[total.lanes].values[0].ravel(),
+                offsets=table_of[total.offsets],
+                scales=table_of[total.scales],
+                is_running=total.is_running,
+            )
+            for total in lookahead.totals
         ]
-        totals = [total for total in totals if total.lanes.max(initial=-1) >= 0]
-        link = [of[x] for x in self._lookahead.link]
-        return Keys(shape, rows, link, totals, self._lookahead.totals_alone)
+        return Keys(
+            shape=shape,
+            rows=rows,
+            link=Link(*(table_of[x] for x in lookahead.link)) if lookahead.link else None,
+            totals=[total for total in totals if total.lanes.max(initial=-1) >= 0],
+            totals_alone=lookahead.totals_alone,
+        )

@@ -1,25 +1,40 @@
 """Run a graph for all rows at once, as a scan's step is run many times."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_stein.core.types import Array
-from pymc_stein.graphs.functions import BatchedFunction, Options
-from pymc_stein.graphs.rewriting import rebuilt
-from pymc_stein.outcomes.keys import Keys
-from pymc_stein.outcomes.nodes import Resources, is_balanced, operands_of, shape_of
+from pymc_stein.graphs.batching import BatchedFunction
+from pymc_stein.graphs.branches import is_always_used
+from pymc_stein.graphs.compiling import guard
+from pymc_stein.graphs.functions import Function, Options
+from pymc_stein.graphs.rewriting import is_tensor, nodes_of, rebuilt, rewritten
+from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.failures import MissingValueError, ParameterError
+from pymc_stein.outcomes.keys import Keys, PathKeys
+from pymc_stein.outcomes.nodes import is_balanced, operands_of, shape_of
 from pymc_stein.outcomes.planning.linear import zeros_like
-from pymc_stein.outcomes.planning.lookahead import Lookahead
 from pymc_stein.outcomes.planning.programs import Pace, Paces, Program, Values
 from pymc_stein.outcomes.planning.stages import Stage, plan
+from pymc_stein.outcomes.samplers.base import Group, Resources
 from pymc_stein.outcomes.sorting import KeyProgram
+from pymc_stein.outcomes.streams import Stream
 from pymc_stein.outcomes.tables import Table
 
-Outer = Sequence[tuple[Keys, int]]
-"""For the first outputs: the keys of the whole path, and the place of this step in it."""
+_NODE_SECONDS = 4e-6  # for PyTensor to run one node in NumPy
+_STAGE_SECONDS = 40e-6  # for calling a stage's functions, and wrapping their values
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CompiledStage:
+    stage: Stage
+    program: Program
+    keys: dict[Variable, KeyProgram]
 
 
 class Step:
@@ -28,67 +43,128 @@ class Step:
     def __init__(
         self, paces: Mapping[Variable, Pace], outputs: list[Variable], options: Options
     ) -> None:
-        self.inputs, self.outputs = list(paces), outputs
-        known, own = set(self.inputs), Paces(paces)
-        self._stages: list[tuple[Stage, Program, dict[Variable, KeyProgram]]] = []
-        self._completes: dict[Variable, Variable] = {}
+        self.inputs = list(paces)
+        self.outputs = outputs
+        self.stages: list[_CompiledStage] = []
+        self.completing: dict[Variable, Variable] = {}
         """For an output, the last variable that it is an elementwise linear function of."""
-        for stage in plan(outputs, own, keeps_constants=True):
-            batched = partial(BatchedFunction, options=options)
-            program = Program([*stage.targets, *stage.shared(known)], known, own, batched)
-            keys = {
-                x: KeyProgram(x, lookahead, own, partial(BatchedFunction, options={}))
-                for x, lookahead in stage.lookaheads.items()
-            }
-            self._stages.append((stage, program, keys))
+        self._paces = Paces(paces)
+        known = set(self.inputs)
+        for stage in plan(outputs, self._paces, is_step=True):
+            targets = [*stage.targets, *stage.shared(known)]
+            program = Program(
+                targets, known, self._paces, partial(BatchedFunction, options=options)
+            )
+            keys = {}
+            for outcome, lookahead in stage.lookaheads.items():
+                compile_ = partial(BatchedFunction, options={})
+                keys[outcome] = KeyProgram(outcome, lookahead, self._paces, compile_)
+                if lookahead.is_elementwise and not lookahead.totals:
+                    self.completing[lookahead.outcome] = outcome
+            self.stages.append(_CompiledStage(stage=stage, program=program, keys=keys))
             known |= {*program.targets, *keys}
-            self._completes |= {
-                ahead.outcome: x for x, ahead in stage.lookaheads.items() if _is_direct(ahead)
-            }
 
-    def bytes_a_row(self, arguments: Sequence[Array]) -> int:
-        """Return the size of all that a step computes for one row."""
+    @property
+    def nodes(self) -> list[Apply]:
+        """The balanced ones."""
+        return [node for compiled in self.stages for node in compiled.stage.nodes]
 
+    def cost(self, arguments: Sequence[Array]) -> Cost:
+        """Return what one step takes, given one row's arguments."""
+        shapes = dict(zip(self._varying, self._shapes(*arguments), strict=True))
+        blanks = {x: np.broadcast_to(np.zeros((), x.dtype), shape) for x, shape in shapes.items()}
+        costs = [
+            node.op.sampler.cost(
+                [blanks[x] for x in operands_of(node)], [blanks[x].shape for x in node.outputs]
+            )
+            for node in self.nodes
+        ]
+        held = sum(x.nbytes for variable, x in blanks.items() if self._paces[variable] > Pace.NEVER)
+        each_step = [x for x in shapes if x.owner and self._paces[x] == Pace.EACH_TIME]
+        in_graph = _NODE_SECONDS * len(each_step) + _STAGE_SECONDS * len(self.stages)
+        return Cost(
+            items=1,
+            item_bytes=held + max((x.row_bytes + x.item_bytes for x in costs), default=0),
+            chunk_seconds=in_graph + sum(x.chunk_seconds for x in costs),
+            row_seconds=sum(x.row_seconds for x in costs),
+            pymc_row_seconds=sum(x.pymc_row_seconds for x in costs),
+        )
+
+    @cached_property
+    def _varying(self) -> list[Variable]:
+        """The arrays that a step reads or computes."""
+        nodes = nodes_of([x for compiled in self.stages for x in compiled.stage.targets])
+        variables = dict.fromkeys(x for node in nodes for x in (*node.inputs, *node.outputs))
+        return list(filter(is_tensor, variables))
+
+    @cached_property
+    def _shapes(self) -> Function:
         def blank(node: Apply) -> list[Variable] | None:
             return list(map(zeros_like, node.outputs)) if is_balanced(node) else None
 
-        targets = rebuilt([x for stage, *_ in self._stages for x in stage.targets], blank)
-        return BatchedFunction(self.inputs, targets, {}).bytes_on_the_way(
-            *map(np.asarray, arguments)
-        )
-
-    def start(self, rows: int, resources: Resources) -> Callable[[list[Array], Outer], list[Array]]:
-        """Return what runs the step for a group of rows. It computes once what no step changes."""
-        values: Values = {}
-
-        def run(arguments: list[Array], outer: Outer) -> list[Array]:
-            since = Pace.EACH_TIME if values else Pace.NEVER
-            values.update(zip(self.inputs, arguments, strict=True))
-            paths = {
-                self._completes.get(x): own for x, own in zip(self.outputs, outer, strict=False)
-            }
-            for stage, program, keys in self._stages:
-                program.run(values, since)
-                for node in stage.nodes:
-                    own = [_keys(keys[x], x, values, since, rows) for x in node.outputs]
-                    for x, own_keys in zip(node.outputs, own, strict=True):
-                        own_keys.outer = paths.get(x)
-                    tables = [Table.of(values[x], x.ndim, rows) for x in operands_of(node)]
-                    drawn = node.op.sampler.draw(tables, own, resources)
-                    values.update(zip(node.outputs, drawn, strict=True))
-            return [values[x] for x in self.outputs]
-
-        return run
+        shapes = [pt.as_tensor(x.shape, dtype="int64") for x in rebuilt(self._varying, blank)]
+        with guard.lock:
+            return Function(self.inputs, rewritten(shapes), {})
 
 
-def _is_direct(lookahead: Lookahead) -> bool:
-    return lookahead.is_elementwise and not lookahead.totals
+class StepRun:
+    """Runs a step again and again for one group of rows. It computes once what no step changes."""
 
+    def __init__(self, step: Step, stream: Stream, resources: Resources) -> None:
+        self._step = step
+        self._stream = stream
+        self._resources = resources
+        self._values: Values = {}
+        self._preparers = {
+            node: node.op.sampler.preparer(stream.within(*node.op.part)) for node in step.nodes
+        }
+        self._costs: dict[tuple, Cost] = {}
 
-def _keys(program: KeyProgram, outcome: Variable, values: Values, since: Pace, rows: int) -> Keys:
-    shape = values[shape_of(outcome)]
-    if shape.ndim > 1 and np.any(shape != shape[0]):
-        raise ValueError("a shape differs between draws")
-    pairs = zip(program.run(values, since), program.variables, strict=False)
-    tables = [Table.of(value, x.ndim, rows) for value, x in pairs]
-    return program.keys(tuple((shape[0] if shape.ndim > 1 else shape).tolist()), rows, tables)
+    def __call__(
+        self, number: int, arguments: list[Array], paths: Sequence[PathKeys]
+    ) -> list[Array]:
+        """Return the outputs of the step with this number. The first ones extend `paths`."""
+        step = self._step
+        values = self._values
+        since = Pace.EACH_TIME if values else Pace.NEVER
+        values.update(zip(step.inputs, arguments, strict=True))
+        pairs = zip(step.outputs, paths, strict=False)
+        path_of = {step.completing.get(output): path for output, path in pairs}
+        for compiled in step.stages:
+            compiled.program.run(values, since)
+            for node in compiled.stage.nodes:
+                keys = [
+                    replace(self._keys(compiled.keys[x], x, since), path=path_of.get(x))
+                    for x in node.outputs
+                ]
+                values.update(zip(node.outputs, self._drawn(node, keys, number), strict=True))
+        return [values[x] for x in step.outputs]
+
+    def _keys(self, program: KeyProgram, outcome: Variable, since: Pace) -> Keys:
+        rows = len(self._stream.rows)
+        shape = self._values[shape_of(outcome)]
+        if shape.ndim > 1 and np.any(shape != shape[0]):
+            raise ValueError("a shape differs between draws")
+        pairs = zip(program.run(self._values, since), program.variables, strict=False)
+        tables = [Table.of(value, variable.ndim, rows) for value, variable in pairs]
+        return program.keys(tuple((shape[0] if shape.ndim > 1 else shape).tolist()), rows, tables)
+
+    def _drawn(self, node: Apply, keys: list[Keys], number: int) -> list[Array]:
+        sampler = node.op.sampler
+        variables = operands_of(node)
+        stream = self._stream.within(*node.op.part, number)
+        try:
+            operands = self._preparers[node]([self._values[x] for x in variables])
+            pairs = zip(operands, variables, strict=True)
+            tables = [Table.of(value, variable.ndim, len(stream.rows)) for value, variable in pairs]
+            shapes = tuple(x.shape for x in keys)
+            if (node, shapes) not in self._costs:
+                self._costs[node, shapes] = sampler.cost([x.values[0, ...] for x in tables], shapes)
+            cost = self._costs[node, shapes]
+            group = Group(operands=tables, keys=keys, stream=stream, cost=cost)
+            return sampler.draw(group, self._resources)
+        except ParameterError as fault:
+            # PyMC's loop may go on where a scale turns negative, so it is left to decide.
+            if isinstance(fault, MissingValueError) and is_always_used(node, self._step.outputs):
+                raise
+            raise fault.error from None

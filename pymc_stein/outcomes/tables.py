@@ -1,4 +1,4 @@
-"""A variable's values over a group of rows. A row is one replicate of one draw."""
+"""A variable's values over a group of rows, as samplers read them."""
 
 from math import prod
 from typing import Any, NamedTuple
@@ -7,12 +7,13 @@ import numpy as np
 
 from pymc_stein.core.types import Array
 
+Shape = tuple[int, ...]
 Scalars = slice | Array
 """Some of a variable's scalars, by their places once it is flattened."""
 
 
 class Table(NamedTuple):
-    """The distinct values, and which of them each row has."""
+    """The distinct values, and which of them each row has, in rising order."""
 
     values: Array
     rows: Array
@@ -22,20 +23,31 @@ class Table(NamedTuple):
         """Wrap a value of `ndim` axes that all rows share, or a stack with one for each."""
         if value.ndim == ndim:
             return Table(value[None], np.zeros(rows, int))
-        return Table(value, np.arange(rows) % len(value))
+        return Table(value, np.arange(rows) * (len(value) > 1))
 
-    def stack(self) -> Array:
-        """Return the one value that all rows share, or else a stack with one for each."""
-        return self.values[0, ...] if len(self.values) == 1 else self.values[self.rows]
+    @property
+    def shape(self) -> Shape:
+        """That of one row's value."""
+        return self.values.shape[1:]
 
-    def block(self, shape: tuple[int, ...], scalars: Scalars, core_ndim: int = 0) -> Array:
-        """Broadcast to `shape`, but for `core_ndim` last axes. Return (scalar, row, *core).
+    def of_rows(self, part: slice) -> "Table":
+        """Keep some rows that follow each other."""
+        rows = self.rows[part]
+        return Table(self.values[rows[0] : rows[-1] + 1], rows - rows[0])
 
-        An axis along which nothing varies has length one.
+    def by_row(self) -> Array:
+        """Return a value for each row, or a single one if all rows share it."""
+        return self.values if len(self.values) in (1, len(self.rows)) else self.values[self.rows]
+
+    def of_scalars(self, shape: Shape, scalars: Scalars, core_ndim: int = 0) -> "Table":
+        """Broadcast to `shape`, but for `core_ndim` last axes, and keep some scalars of that.
+
+        A row's value is then shaped (scalar, *core). That axis has length one if nothing varies.
         """
         missing = 1 + len(shape) + core_ndim - self.values.ndim
         values = self.values[(slice(None), *[None] * missing)]
-        batch, core = values.shape[1 : 1 + len(shape)], values.shape[1 + len(shape) :]
+        batch = values.shape[1 : 1 + len(shape)]
+        core = values.shape[1 + len(shape) :]
         if batch == shape:
             values = values.reshape(len(values), prod(shape), *core)[:, scalars]
         elif prod(batch) == 1:
@@ -43,7 +55,12 @@ class Table(NamedTuple):
         else:
             places: Any = np.unravel_index(places_of(scalars), shape)
             values = np.broadcast_to(values, (len(values), *shape, *core))[:, *places]
-        return (values if len(values) == 1 else values[self.rows]).swapaxes(0, 1)
+        return Table(values, self.rows)
+
+    def chunk(self, shape: Shape, scalars: Scalars, core_ndim: int = 0) -> Array:
+        """Return the same as an array that broadcasts to (scalar, row, *core)."""
+        values = self.of_scalars(shape, scalars, core_ndim).by_row().swapaxes(0, 1)
+        return values if core_ndim else np.ascontiguousarray(values)  # each candidate reads it
 
 
 def places_of(scalars: Scalars) -> Array:
@@ -60,7 +77,7 @@ class TableBuilder:
 
     def add(self, value: Array) -> int:
         """Return how many more bytes are now held."""
-        is_new = not self._values or not _same(value, self._values[-1])
+        is_new = not self._values or not are_equal(value, self._values[-1])
         if is_new:
             self._values.append(value)
         self._rows.append(len(self._values) - 1)
@@ -68,9 +85,13 @@ class TableBuilder:
 
     def build(self) -> Table:
         """Return the table, and let go of its parts."""
-        values, self._values = self._values, []
-        return Table(np.stack(values), np.array(self._rows))
+        table = Table(np.stack(self._values), np.array(self._rows))
+        self._values = []
+        return table
 
 
-def _same(a: Array, b: Array) -> bool:
-    return a is b or not a.size or (a.item(-1) == b.item(-1) and np.array_equal(a, b))
+def are_equal(first: Array, second: Array) -> bool:
+    """Compare two arrays of one shape, quickly if they differ."""
+    if first is second or not first.size:
+        return True
+    return first.item(-1) == second.item(-1) and np.array_equal(first, second)

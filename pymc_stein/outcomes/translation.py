@@ -1,10 +1,11 @@
 """Turn the random variables of a graph into balanced nodes, and leave all else to PyTensor."""
 
 from collections import Counter
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
+from typing import NamedTuple
 
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -19,21 +20,44 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.random.basic import DirichletRV, MultinomialRV, MvNormalRV, normal
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_stein.alerts import reason
 from pymc_stein.graphs.compiling import is_generator
 from pymc_stein.graphs.functions import Options, generator_like, new_generator
 from pymc_stein.graphs.rewriting import inlined, lowered, nodes_of, rebuilt, rewritten
-from pymc_stein.outcomes.failures import BalanceError
-from pymc_stein.outcomes.nodes import balanced, is_balanced
-from pymc_stein.outcomes.samplers.families import Family, family_of
-from pymc_stein.outcomes.samplers.normal import FACTOR_BYTES, NormalSampler, PivotedRoot
+from pymc_stein.outcomes import budget
+from pymc_stein.outcomes.nodes import Balanced, is_balanced
+from pymc_stein.outcomes.samplers.base import Sampler
+from pymc_stein.outcomes.samplers.families import Family, Plain, family_of
+from pymc_stein.outcomes.samplers.normal import NormalSampler
 from pymc_stein.outcomes.samplers.scalar import ScalarSampler
-from pymc_stein.outcomes.samplers.scans import balanced_scan
+from pymc_stein.outcomes.samplers.scans import scan_sampler
 from pymc_stein.outcomes.samplers.simplex import DirichletSampler, MultinomialSampler
 
+_INNER_PART = 2**32 - 1  # unlike the number of any node or step
 _STICKS = {DirichletRV: DirichletSampler, MultinomialRV: MultinomialSampler}
 
 
-@dataclass(frozen=True)
+class _Place(NamedTuple):
+    """Which of the model's variables a node belongs to, and which of that one's nodes it is."""
+
+    name: str
+    part: tuple[int, ...]
+
+    def balanced(
+        self, sampler: Sampler, like: Sequence[Variable], operands: Sequence[Variable]
+    ) -> list[Variable]:
+        """Return outcomes of the types and shapes of `like`."""
+        op = Balanced(sampler, self.name, self.part, [x.type for x in like])
+        return op.make_node(*(x.shape for x in like), *operands).outputs
+
+    def standard_normals(self, *shape: Variable) -> Variable:
+        """Return noise that the node's own outcomes are made from."""
+        node = normal.make_node(new_generator(self.name), shape, 0.0, 1.0)
+        inner = _Place(self.name, (*self.part, _INNER_PART))
+        return inner.balanced(ScalarSampler(Plain(node)), node.outputs[1:], node.inputs[2:])[0]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Translator:
     """Works on graphs whose generators are named after the model's variables.
 
@@ -43,86 +67,89 @@ class Translator:
     draws: int
     options: Options
     check_bounds: bool = True
-    unbalanced: Collection[str] = ()
-    """The variables that are to be drawn as PyMC would."""
+    fallbacks: dict[str, str] = field(default_factory=dict)
+    """The variables that are to be drawn as PyMC would, and why. Failures here add to them."""
 
     def __call__(self, outputs: list[Variable]) -> list[Variable]:
-        outputs, families = self._opened(outputs)
+        outputs, families = _opened(outputs)
         new: dict[Variable, Variable] = {}
+        counts: Counter[str] = Counter()
         for node in nodes_of(outputs):
             # A generator that passed from node to node would tie the balanced to the others.
             names = {x: name for x in node.inputs if (name := _generator_name(x)) is not None}
-            own = {x: generator_like(x, name) for x, name in names.items()}
-            inputs = [own.get(x, new.get(x, x)) for x in node.inputs]
-            copy, results = node.clone_with_new_inputs(inputs), None
-            if (name := next(iter(names.values()), None)) and name not in self.unbalanced:
+            generators = {x: generator_like(x, name) for x, name in names.items()}
+            inputs = [generators.get(x, new.get(x, x)) for x in node.inputs]
+            copy = node.clone_with_new_inputs(inputs)
+            results = None
+            if (name := next(iter(names.values()), None)) and name not in self.fallbacks:
+                place = _Place(name, part=(counts[name],))
+                counts[name] += 1
                 family = families.get(node)
                 operands = [new.get(x, x) for x, _ in family.operands] if family else []
                 try:
-                    results = self._balanced(copy, name, family, operands)
+                    results = self._balanced(copy, place, family, operands)
                 except Exception as error:
-                    raise BalanceError(name) from error
+                    self.fallbacks[name] = reason(error)
             new |= zip(node.outputs, results or copy.outputs, strict=True)
         outputs = [new.get(x, x) for x in outputs]
         return _drawn_once(rewritten(outputs, self.options.get("mode"), self.check_bounds))
 
-    def _opened(self, outputs: list[Variable]) -> tuple[list[Variable], dict[Apply, Family]]:
-        """Spell out each distribution that is built from others, unless it is a scalar family."""
-        while True:
-            # Equal nodes that share a generator are one variable, wherever each was found.
-            outputs = rewrite_graph(lowered(outputs), include=(), custom_rewrite=MergeOptimizer())
-            nodes, is_private = nodes_of(outputs), _has_one_reader(outputs)
-            families = {x: own for x in nodes if (own := family_of(x, is_private, self.options))}
-            closed = {node.op for node in nodes if _is_composite(node) and node not in families}
-            if not closed:
-                return outputs, families
-            outputs = rebuilt(outputs, partial(_inlined_if_among, closed))
-
     def _balanced(
-        self, node: Apply, name: str, family: Family | None, operands: list[Variable]
+        self, node: Apply, place: _Place, family: Family | None, operands: list[Variable]
     ) -> list[Variable] | None:
         """Return a random node's outputs, if there is a sampler for them."""
         op = node.op
+        like = [x for x in node.outputs if not is_generator(x)]
         if isinstance(op, Scan):
-            return balanced_scan(node, name, self, self.options)
-        if family is not None:
-            like = node.default_output()
-            (outcome,) = balanced(ScalarSampler(family, like.dtype), name, [like], operands)
+            within = replace(self, fallbacks={})
+            if (found := scan_sampler(node, place.name, within, self.options)) is None:
+                self.fallbacks.update(within.fallbacks)
+                return None
+            sampler, operands = found
+            outcomes = place.balanced(sampler, like, operands)
+        elif family is not None:
+            outcomes = place.balanced(ScalarSampler(family), like, operands)
         elif type(op) in _STICKS:
-            like = node.default_output()
-            (outcome,) = balanced(_STICKS[type(op)](like.dtype), name, [like], node.inputs[2:])
+            outcomes = place.balanced(_STICKS[type(op)](like[0].dtype), like, node.inputs[2:])
         elif type(op) is MvNormalRV:
-            like = node.default_output()
-            outcome = self._multivariate_normal(like, name, *node.inputs[2:])
+            outcomes = self._multivariate_normal(node, place)
         elif type(op) is MatrixNormalRV:
-            like, (mean, rows, columns) = node.default_output(), node.inputs[2:]
-            values = mean + rows @ self._standard_normals(name, *like.shape) @ columns.mT
-            outcome = like.type.filter_variable(values.astype(like.dtype))
+            mean, row_root, column_root = node.inputs[2:]
+            values = mean + row_root @ place.standard_normals(*like[0].shape) @ column_root.mT
+            outcomes = [like[0].type.filter_variable(values.astype(like[0].dtype))]
         else:
             return None
-        return [outcome if x is like else x for x in node.outputs]
+        remaining = iter(outcomes)
+        return [x if is_generator(x) else next(remaining) for x in node.outputs]
 
-    def _multivariate_normal(
-        self, like: Variable, name: str, mean: Variable, covariance: Variable
-    ) -> Variable:
-        """Keep the leading columns of each draw's root. The others' noise is added beforehand."""
-        root, order = PivotedRoot(like.owner.op.method == "cholesky")(covariance)
-        length = root.shape[-1]
-        column_bytes = 8 * self.draws * pt.prod(root.shape[:-1])
-        kept = pt.minimum(length, FACTOR_BYTES // pt.maximum(column_bytes, 1))
-        if None not in root.type.shape and 8 * self.draws * prod(root.type.shape) <= FACTOR_BYTES:
-            operands = [mean, root, order]
-        else:
-            z = self._standard_normals(name, *tuple(like.shape)[:-1], length - kept)
-            operands = [mean + pt.matvec(root[..., kept:], z), root[..., :kept], order]
-        return balanced(NormalSampler(like.dtype), name, [like], operands)[0]
-
-    def _standard_normals(self, name: str, *shape: Variable) -> Variable:
-        node = normal.make_node(new_generator(name), shape, 0.0, 1.0)
-        family = family_of(node, lambda _: False, self.options)
-        assert family is not None
+    def _multivariate_normal(self, node: Apply, place: _Place) -> list[Variable]:
+        """The columns of each draw's root that do not fit into memory get their noise first."""
         like = node.default_output()
-        return balanced(ScalarSampler(family, like.dtype), name, [like], node.inputs[2:])[0]
+        mean, covariance = node.inputs[2:]
+        known_shape = covariance.type.shape
+        if None not in known_shape and 8 * self.draws * prod(known_shape) <= budget.FACTOR_BYTES:
+            last_noise = pt.zeros((*[1] * (like.ndim - 1), 0))
+        else:
+            column_bytes = 8 * self.draws * pt.prod(covariance.shape[:-1])
+            fitting = budget.FACTOR_BYTES // pt.maximum(column_bytes, 1)
+            left_out = pt.maximum(covariance.shape[-1] - fitting, 0)
+            last_noise = place.standard_normals(*tuple(like.shape)[:-1], left_out)
+        sampler = NormalSampler(like.dtype, must_be_definite=node.op.method == "cholesky")
+        return place.balanced(sampler, [like], [mean, covariance, last_noise])
+
+
+def _opened(outputs: list[Variable]) -> tuple[list[Variable], dict[Apply, Family]]:
+    """Spell out each distribution that is built from others, unless it is a scalar family."""
+    while True:
+        # Equal nodes that share a generator are one variable, wherever each was found.
+        outputs = rewrite_graph(lowered(outputs), include=(), custom_rewrite=MergeOptimizer())
+        nodes = nodes_of(outputs)
+        is_private = _has_one_reader(outputs)
+        families = {node: family for node in nodes if (family := family_of(node, is_private))}
+        closed = {node.op for node in nodes if _is_composite(node) and node not in families}
+        if not closed:
+            return outputs, families
+        outputs = rebuilt(outputs, partial(_inlined_if_among, closed))
 
 
 def _drawn_once(outputs: list[Variable]) -> list[Variable]:

@@ -1,16 +1,16 @@
 """All that differs between ArviZ 0 (InferenceData, PyMC 5) and ArviZ 1 (DataTree, PyMC 6)."""
 
-import importlib
 from collections.abc import Mapping
+from importlib import import_module, metadata
 from typing import Any, TypeAlias
 
-import arviz as az
 import xarray as xr
 
 Container: TypeAlias = Any
 """InferenceData or a DataTree; as input also a posterior Dataset or DataArray."""
 
-_ARVIZ_0 = az.__version__.startswith("0.")
+# ArviZ 1 is not imported for this, as it brings matplotlib, which a predictive call can do without.
+_ARVIZ_0 = metadata.version("arviz").startswith("0.")
 
 SAMPLE_DIMS: dict[str, Any] = {} if _ARVIZ_0 else {"sample_dims": ["chain", "draw"]}
 """Options for ArviZ's calls, which would otherwise follow the user's ``rcParams``."""
@@ -27,7 +27,7 @@ def read_groups(idata: Container) -> dict[str, xr.Dataset]:
             return {"posterior": idata.to_dataset()}
         nodes = [node for node in idata.subtree if node is not idata or node.data_vars]
         return {node.relative_to(idata): node.to_dataset() for node in nodes}
-    if _ARVIZ_0 and isinstance(idata, az.InferenceData):
+    if _ARVIZ_0 and isinstance(idata, import_module("arviz").InferenceData):
         return {name: idata[name] for name in idata.groups()}
     if isinstance(idata, Mapping):
         raise TypeError(
@@ -46,7 +46,7 @@ def write_groups(groups: dict[str, xr.Dataset], like: Container) -> Container:
     is_bare = isinstance(like, xr.Dataset | xr.DataArray) or (is_tree and like.is_leaf)
     attrs = {} if is_bare else dict(like.attrs)
     if _ARVIZ_0 and not is_tree:
-        return az.InferenceData(attrs=attrs, **groups)
+        return import_module("arviz").InferenceData(attrs=attrs, **groups)
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = attrs
     return tree
@@ -54,6 +54,4 @@ def write_groups(groups: dict[str, xr.Dataset], like: Container) -> Container:
 
 def default_labeller() -> Any:
     """Return ArviZ's labeller."""
-    return importlib.import_module(
-        "arviz.labels" if _ARVIZ_0 else "arviz_base.labels"
-    ).BaseLabeller()
+    return import_module("arviz.labels" if _ARVIZ_0 else "arviz_base.labels").BaseLabeller()

@@ -143,7 +143,7 @@ KERNEL = np.exp(-np.abs(GRID[:, None] - GRID))
 @pytest.mark.parametrize("replicates", [1, 2])
 def test_multivariate_normal(monkeypatch, columns, replicates):
     if columns == "the leading":
-        monkeypatch.setattr("pymc_stein.outcomes.translation.FACTOR_BYTES", 8 * 100 * STEPS * 5)
+        monkeypatch.setattr("pymc_stein.outcomes.budget.FACTOR_BYTES", 8 * 100 * STEPS * 5)
     with pm.Model():
         m, s = parameters()
         pm.MvNormal("y", m, KERNEL**s, shape=(SERIES, STEPS))

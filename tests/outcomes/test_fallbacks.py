@@ -1,6 +1,7 @@
 """Balancing can only help: where it fails PyMC's draws stand in, but a model's fault raises."""
 
 import gc
+import itertools
 import tracemalloc
 import weakref
 
@@ -41,7 +42,7 @@ def assert_exact(y):
     [
         ("planning.stages.look_ahead", "less balance: '.', because its sort key cannot be built"),
         ("batches.Function", "less balance: 'z', because its sort key failed"),
-        ("samplers.scalar.candidates_of", r"Not balanced.*'y' \(RuntimeError: on purpose\), 'z'"),
+        ("samplers.scalar.LevelSource", r"Not balanced.*'y' \(RuntimeError: on purpose\), 'z'"),
         ("translation.ScalarSampler", r"Not balanced.*'y' \(RuntimeError: on purpose\), 'z'"),
     ],
 )
@@ -73,11 +74,13 @@ def test_a_graph_that_cannot_be_handled_goes_to_pymc(monkeypatch):
 def test_only_the_variable_that_fails_goes_without(fallbacks):
     with pm.Model():
         pm.Normal("y", pm.Flat("mu"), pm.HalfFlat("tau"), shape=50)
-        pm.Truncated("rare", pm.Poisson.dist(0.006), lower=1)
-        drawn = simulate("y", "rare")
-    fallbacks.expect(r"would: 'rare' \(TruncationError")
+        rare = [f"rare{i}" for i in range(5)]
+        for name in rare:  # with no cdf of ours, and too few draws within the bounds
+            pm.Truncated(name, pm.SkewNormal.dist(alpha=0), lower=2.6)
+        drawn = simulate("y", *rare)
+    fallbacks.expect(r"would: ((, )?'rare.' \(TruncationError[^)]*\)){5}\.")
     assert_balanced_normals(drawn["y"][0], MU, TAU)
-    assert drawn["rare"].min() == 1
+    assert min(drawn[name].min() for name in rare) > 2.6
 
 
 def test_candidates_fail_no_more_often_than_pymcs_draws():
@@ -158,16 +161,16 @@ def test_the_users_mode_runs_every_part():
 
 @pytest.mark.parametrize("where", ["first draw", "later draw", "simulation"])
 def test_ctrl_c_gives_no_partial_result(monkeypatch, where):
-    calls = iter(range(3 * (where == "later draw")))
+    calls = itertools.count()
 
     def interrupt(*_, **__):
-        if next(calls, None) is None:
+        if next(calls) == 3 * (where == "later draw"):
             raise KeyboardInterrupt
 
     with pm.Model():
         pm.Normal("y", pm.Flat("mu"))
         if where == "simulation":
-            monkeypatch.setattr("pymc_stein.outcomes.samplers.scalar.candidates_of", interrupt)
+            monkeypatch.setattr("pymc_stein.outcomes.samplers.scalar.LevelSource", interrupt)
         else:
             monkeypatch.setattr(
                 request._Notes, "jit_compile", lambda _, f: lambda *x: interrupt() or f(*x)
@@ -190,7 +193,7 @@ def test_memory_does_not_grow_with_an_intermediate(form, fallbacks):
 
             given = (contact[0, 1],)
             pm.EulerMaruyama("y", 0.1, drift, given, init_dist=pm.Normal.dist(), steps=2)
-            fallbacks.allow("less balance: 'y', because the memory for its steps")
+            fallbacks.allow("less balance: 'y', because the memory for it holds")
         else:
             pm.Normal(
                 "y",

@@ -154,13 +154,13 @@ def test_costly_code_runs_no_more_often_than_it_must(fallbacks, replicates):
 
 
 def test_rows_in_several_groups_and_on_threads(monkeypatch):
-    monkeypatch.setattr("pymc_stein.outcomes.simulation._MOST_ROWS", 130)
+    monkeypatch.setattr("pymc_stein.outcomes.budget.MOST_ROWS", 130)
     with pm.Model():
         pm.Normal("y", pm.Flat("mu"), pm.HalfFlat("tau"), shape=(3, 200))
-        monkeypatch.setattr("pymc_stein.outcomes.forward.MOST_THREADS", 2)
+        monkeypatch.setattr("pymc_stein.outcomes.budget.THREADS", 2)
         with must_call(ThreadPoolExecutor, "submit"):
             y = simulate("y", replicates=3)["y"]
-        monkeypatch.setattr("pymc_stein.outcomes.forward.MOST_THREADS", 1)
+        monkeypatch.setattr("pymc_stein.outcomes.budget.THREADS", 1)
         np.testing.assert_array_equal(simulate("y", replicates=3)["y"], y)
     assert y.shape == (3, 100, 3, 200)
     assert_balanced_normals(y.reshape(300, -1), np.tile(MU, 3), np.tile(TAU, 3))

@@ -1,6 +1,6 @@
-"""Choose among candidates for outcomes that add up to something, and for two keys at once.
+"""Choose among candidates for scalars that add up to something, and by two keys at once.
 
-The outcomes are taken in turn. Each is sorted by the sum that it completes: what has been chosen
+The scalars are taken in turn. Each is sorted by the sum that it completes: what has been chosen
 so far, plus its candidate. With two keys, the candidates are cut into strips by the first and
 sorted by the second, in alternating directions, anew at each halving.
 """
@@ -10,86 +10,151 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_stein.core.noise.bits import seeds, shuffle
-from pymc_stein.core.noise.halving import DIGITS, halve, keep_half, pack, radix_sorted
+from pymc_stein.core.noise.halving import (
+    DEPTH,
+    SCRATCH_ARRAYS,
+    keep_half,
+    keep_one_a_row,
+    label,
+    pack,
+)
 from pymc_stein.core.numerics.runtime import jit, jit_inline
 from pymc_stein.core.types import Array
 
+NO_SUM = -1
+NO_KEY = -2
+
+_DIGITS = 3  # bytes of a key that are sorted by: at least 12 bits of its mantissa
 _STRIPS = 1.4  # times the root of the number of pairs; 1 would favour neither key
 _TAPER = 0.75  # the outer strips hold a quarter as many as if all were alike
 _ONE = np.uint32(1)
 
 
 class SumKeys(NamedTuple):
-    """A candidate's key is ``offset + scale * (sums[lane] + term)``. There are two an outcome."""
+    """A candidate's key is ``offset + scale * (sums[lane] + term)``. There are two a scalar."""
 
     terms: Array
-    """Shaped (key, candidate, outcome, row)."""
+    """Shaped (key, candidate, scalar, row)."""
     offsets: Array
-    """Shaped (key, outcome, row), as `scales` are."""
+    """Shaped (key, scalar, row), as `scales` are."""
     scales: Array
     lanes: Array
-    """Shaped (key, outcome): which sum the term adds to, or `NO_SUM`, or `NO_KEY`."""
+    """Shaped (key, scalar): which sum the term adds to, or `NO_SUM`, or `NO_KEY`."""
 
 
-NO_SUM, NO_KEY = -1, -2
+class _Work(NamedTuple):
+    """The arrays that one scalar is chosen in. Compiled code would be slow to make them."""
+
+    keys: Array
+    """Shaped (key, candidate, 1, row)."""
+    key_bits: Array
+    """The same memory, as integers."""
+    seats: Array
+    words: Array
+    """Two sets, between which a radix sort moves them."""
+    tallies: Array
+    orders: Array
+    """For each key, the ends of the sorted words."""
+    strips: Array
+    """For the end of a word, the strip that it is in."""
+    scratch: Array
 
 
 def choose_in_turn(keys: SumKeys, sums: Array, rng: np.random.Generator) -> Array:
-    """Return the candidate that each (outcome, row) keeps, and add its terms to `sums`."""
-    _, count, outcomes, rows = keys.terms.shape
-    choices = np.empty((outcomes, rows), np.int64)
+    """Return the candidate that each (scalar, row) keeps, and add its terms to `sums`."""
+    _, count, scalars, rows = keys.terms.shape
+    seat_bits = (rows - 1).bit_length()
     values = np.empty((2, count, 1, rows))
-    words, tallies = np.empty((2, count * rows), np.int64), np.empty((DIGITS, 256), np.uint32)
-    scratch = np.empty((8, count * rows), np.uint32)
-    work = values, values.view(np.int64), words, tallies, scratch
-    _choose_in_turn(*keys, sums, count.bit_length() - 1, seeds(rng, outcomes), *work, choices)
+    work = _Work(
+        keys=values,
+        key_bits=values.view(np.int64),
+        seats=np.empty(rows, np.uint32),
+        words=np.empty((2, count * rows), np.int64),
+        tallies=np.empty((_DIGITS, 256), np.uint32),
+        orders=np.empty((2, count * rows), np.uint32),
+        strips=np.empty(count << seat_bits, np.uint32),
+        scratch=np.empty((SCRATCH_ARRAYS, count * rows), np.uint32),
+    )
+    choices = np.empty((scalars, rows), np.int64)
+    _choose_in_turn(keys, sums, seat_bits, seeds(rng, scalars), work, choices)
     return choices
 
 
 def choose_in_strips(first: Array, second: Array, rng: np.random.Generator) -> Array:
-    """Return the candidate that each (outcome, row) keeps, by two keys and no sums."""
-    size = 2, *first.shape[1:]
-    terms = np.stack([first, second], dtype=float)
-    keys = SumKeys(terms, np.zeros(size), np.ones(size), np.full(size[:2], NO_SUM))
-    return choose_in_turn(keys, np.zeros((0, size[2])), rng)
+    """Return the candidate that each (scalar, row) keeps, by two keys and no sums."""
+    _, scalars, rows = first.shape
+    keys = SumKeys(
+        terms=np.stack([first, second], dtype=float),
+        offsets=np.zeros((2, scalars, rows)),
+        scales=np.ones((2, scalars, rows)),
+        lanes=np.full((2, scalars), NO_SUM),
+    )
+    return choose_in_turn(keys, np.zeros((0, rows)), rng)
 
 
 @jit
 def _choose_in_turn(
-    terms: Array,
-    offsets: Array,
-    scales: Array,
-    lanes: Array,
-    sums: Array,
-    depth: int,
-    states: Array,
-    values: Array,
-    bits: Array,
-    words: Array,
-    tallies: Array,
-    scratch: Array,
-    choices: Array,
+    keys: SumKeys, sums: Array, seat_bits: int, states: Array, work: _Work, choices: Array
 ) -> None:
-    _, count, outcomes, rows = terms.shape
-    for i in range(outcomes):
-        used = 1 if lanes[1, i] == NO_KEY else 2
+    terms, offsets, scales, lanes = keys
+    _, count, scalars, rows = terms.shape
+    values = work.keys
+    seats = work.seats
+    for scalar in range(scalars):
+        used = 1 if lanes[1, scalar] == NO_KEY else 2
+        state = shuffle(seats, rows, states[scalar])
         for key in range(used):
-            lane = lanes[key, i]
-            for k in range(count):
+            lane = lanes[key, scalar]
+            for number in range(count):
                 for row in range(rows):
-                    total = terms[key, k, i, row] + (sums[lane, row] if lane >= 0 else 0.0)
-                    values[key, k, 0, row] = offsets[key, i, row] + scales[key, i, row] * total
+                    total = terms[key, number, scalar, row] + (sums[lane, row] if lane >= 0 else 0)
+                    scaled = scales[key, scalar, row] * total
+                    values[key, number, 0, row] = offsets[key, scalar, row] + scaled
+            pack(work.key_bits[key], 0, 8 * _DIGITS, seat_bits, seats, work.words[0])
+            _sort(work, DEPTH + seat_bits, work.orders[key])
         if used == 1:
-            spare = scratch[0], scratch[1], scratch[2], scratch[3]
-            halve(
-                bits[0], depth, states[i:], words[0], words[1], tallies, *spare, choices[i : i + 1]
-            )
+            kept = keep_one_a_row(work.orders[0], seat_bits, state, work.scratch)
         else:
-            _halve_in_strips(bits, depth, states[i], words, tallies, scratch, choices[i])
+            kept = _keep_one_in_strips(work, seat_bits, state)
+        for row in range(rows):
+            choices[scalar, row] = kept[seats[row]]
         for key in range(used):
-            if lanes[key, i] >= 0:
+            lane = lanes[key, scalar]
+            if lane >= 0:
                 for row in range(rows):
-                    sums[lanes[key, i], row] += terms[key, choices[i, row], i, row]
+                    sums[lane, row] += terms[key, choices[scalar, row], scalar, row]
+
+
+@jit_inline
+def _sort(work: _Work, end_bits: int, ends: Array) -> None:
+    """Sort the first set of words by radix, and write their last `end_bits`."""
+    tallies = work.tallies
+    words = work.words[1]
+    spare = work.words[0]
+    for digit in range(_DIGITS):
+        for value in range(256):
+            tallies[digit, value] = 0
+    rows = len(work.seats)
+    for number in range(1 << DEPTH):
+        for row in range(rows):
+            word = spare[np.uint32(number * rows + row)]
+            words[np.uint32(number * rows + work.seats[row])] = word  # equal keys keep this order
+            for digit in range(_DIGITS):
+                tallies[digit, np.uint8(word >> (end_bits + 8 * digit))] += _ONE
+    for digit in range(_DIGITS):
+        shift = end_bits + 8 * digit
+        start = 0
+        for value in range(256):
+            tally = tallies[digit, value]
+            tallies[digit, value] = start
+            start += tally
+        for i in range(len(words)):
+            byte = np.uint8(words[i] >> shift)
+            spare[tallies[digit, byte]] = words[i]
+            tallies[digit, byte] += _ONE
+        words, spare = spare, words
+    for i in range(len(words)):
+        ends[i] = words[i] & ((1 << end_bits) - 1)
 
 
 @jit_inline
@@ -100,46 +165,30 @@ def _pairs_before(strip: int, strips: int, pairs: int) -> int:
 
 
 @jit
-def _halve_in_strips(
-    keys: Array,
-    depth: int,
-    state: np.uint64,
-    words: Array,
-    tallies: Array,
-    scratch: Array,
-    choices: Array,
-) -> None:
-    """A candidate goes by its origin: its row, then its number in `depth` bits."""
-    orders, strip_of, snake = scratch[:2], scratch[2], scratch[3]
-    labels, mates, kept, counts = scratch[4], scratch[5], scratch[6], scratch[7]
-    rows = len(choices)
-    for key in range(2):
-        state = shuffle(kept, rows, state)
-        pack(keys[key], 0, kept, depth, words[0])
-        ordered = radix_sorted(words[0], words[1], tallies)
-        for position in range(len(ordered)):
-            orders[key, position] = np.uint32(ordered[position])
-    for level in range(depth):
-        pairs = rows << (depth - level - 1)
+def _keep_one_in_strips(work: _Work, seat_bits: int, state: np.uint64) -> Array:
+    """Return the number that each seat keeps, given the order of each of two keys."""
+    orders = work.orders
+    strip_of = work.strips
+    labels = work.scratch[0]
+    kept = work.scratch[1]
+    snake = work.scratch[4]
+    rows = len(work.seats)
+    for level in range(DEPTH):
+        pairs = rows << (DEPTH - level - 1)
         strips = min(pairs, int(_STRIPS * pairs**0.5 + 0.5))
+        next_places = kept
         for strip in range(strips):
-            start, stop = (
-                2 * _pairs_before(strip, strips, pairs),
-                2 * _pairs_before(strip + 1, strips, pairs),
-            )
-            counts[strip] = stop - 1 if strip % 2 else start
+            start = 2 * _pairs_before(strip, strips, pairs)
+            stop = 2 * _pairs_before(strip + 1, strips, pairs)
+            next_places[strip] = stop - 1 if strip % 2 else start
             for position in range(start, stop):
                 strip_of[orders[0, position]] = strip
         for position in range(2 * pairs):
             strip = strip_of[orders[1, position]]
-            snake[counts[strip]] = orders[1, position]
-            counts[strip] += -1 if strip % 2 else 1
-        for row in range(rows):
-            counts[row] = row << (depth - level)
-        for position in range(2 * pairs):
-            labels[position] = counts[snake[position] >> depth]
-            counts[snake[position] >> depth] += _ONE
-        state = keep_half(labels, 2 * pairs, mates, kept, state)
+            snake[next_places[strip]] = orders[1, position]
+            next_places[strip] += -1 if strip % 2 else 1
+        label(snake, 2 * pairs, rows, seat_bits, kept, labels)
+        state = keep_half(labels, 2 * pairs, work.scratch[2], work.scratch[3], kept, state)
         for pair in range(pairs):
             strip_of[snake[kept[pair] ^ _ONE]] = strips  # in no strip: dropped
         for key in range(2):
@@ -149,4 +198,5 @@ def _halve_in_strips(
                     orders[key, left] = orders[key, position]
                     left += 1
     for position in range(rows):
-        choices[orders[0, position] >> depth] = orders[0, position] & ((1 << depth) - 1)
+        kept[orders[0, position] & ((1 << seat_bits) - 1)] = orders[0, position] >> seat_bits
+    return kept

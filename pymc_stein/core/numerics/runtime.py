@@ -13,7 +13,6 @@ from functools import cache, partial
 from typing import Any
 
 import numba
-import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
@@ -43,13 +42,6 @@ jit_inline = numba.njit(
 def untracked(steps: range, stage: str) -> range:
     """Show no progress."""
     return steps
-
-
-def fresh_generator(seed: Any) -> np.random.Generator:
-    """Advance a generator that was given, as PyMC does, so that the next call differs."""
-    if isinstance(seed, np.random.RandomState):
-        seed = seed.randint(2**31, size=4)
-    return np.random.default_rng(np.random.default_rng(seed).integers(2**63, size=2))
 
 
 def share_out(pool: Executor, tasks: Sequence[Callable[[int], None]], argument: int) -> None:

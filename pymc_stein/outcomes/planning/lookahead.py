@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.scalar.basic import Add, Sub
 
-from pymc_stein.graphs.rewriting import rebuilt, rewritten
+from pymc_stein.graphs.rewriting import is_tensor, rebuilt, rewritten
 from pymc_stein.outcomes.nodes import operands_of
 from pymc_stein.outcomes.planning.linear import (
     ForwardGraph,
@@ -23,7 +23,7 @@ from pymc_stein.outcomes.planning.linear import (
     scalar_op,
     zeros_like,
 )
-from pymc_stein.outcomes.planning.programs import Pace, Paces, is_tensor, read_from
+from pymc_stein.outcomes.planning.programs import Pace, Paces, read_from
 
 _MOST_TOTALS = 8  # each costs three gradients, and a scalar is balanced for two at most
 _ROUNDING = 1e-6  # relative; a scalar that feeds several totals is off by far more
@@ -32,9 +32,17 @@ _ROUNDING = 1e-6  # relative; a scalar that feeds several totals is off by far m
 class TotalKey(NamedTuple):
     """A scalar completes ``offsets[place] + scales[place] * (its lane's weighted sum so far)``."""
 
-    variables: list[Variable]
-    """Each scalar's weight, place and lane (-1 for none); each place's offset and scale."""
+    weights: Variable
+    places: Variable
+    lanes: Variable
+    """Which of the sums each scalar is in, or -1 for none."""
+    offsets: Variable
+    scales: Variable
     is_running: bool
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [self.weights, self.places, self.lanes, self.offsets, self.scales]
 
 
 class Lookahead(NamedTuple):
@@ -61,7 +69,7 @@ def look_ahead(
     graph: ForwardGraph,
     pending: Sequence[Apply],
     paces: Paces,
-    keeps_constants: bool,
+    is_step: bool,
 ) -> Lookahead:
     """Return the keys of a balanced outcome, from what is known before the `pending` are drawn."""
     if not graph.readers[variable]:
@@ -71,7 +79,7 @@ def look_ahead(
     path = _path(variable, graph, part, passes_first=is_noise)
     targets = _totals(path, graph, part)
     alone = bool(targets) and not _is_needed(variable, graph, but_for=targets)
-    path = _trimmed(path, paces, keeps_constants)
+    path = _trimmed(path, paces, is_step)
     link = _link(path, zeros_like(variable, "float64"), part)
     totals = [_total_key(variable, target, graph, part, paces) for target in targets]
     lookahead = Lookahead(path[-1], link, _is_elementwise(path), totals, alone)
@@ -97,12 +105,12 @@ def _path(
     return path
 
 
-def _trimmed(path: list[Variable], paces: Paces, keeps_constants: bool) -> list[Variable]:
+def _trimmed(path: list[Variable], paces: Paces, is_step: bool) -> list[Variable]:
     """Drop the last steps if they change no order: they only move scalars, or treat rows alike."""
 
     def matters(variable: Variable) -> bool:
         others = [x for x in variable.owner.inputs if x not in path]
-        varies = keeps_constants or any(paces[x] > Pace.NEVER for x in others)
+        varies = is_step or any(paces[x] > Pace.NEVER for x in others)
         return scalar_op(variable.owner) is not None and varies
 
     last = max((i for i, x in enumerate(path) if i and matters(x)), default=0)
@@ -180,10 +188,17 @@ def _total_key(
         stride = 1 if axis is None else pt.prod(terms.shape[axis + 1 :])
         span = terms.size if axis is None else stride * terms.shape[axis]
         lanes = places // span * stride + places % stride
-        onward = _trimmed(_path(target, graph, part), paces, keeps_constants=False)
+        onward = _trimmed(_path(target, graph, part), paces, is_step=False)
         if link := _link(onward, pt.zeros_like(offsets), part):
             offsets, scales = link[0] + link[1] * offsets, link[1]
-    return TotalKey([weights, places, pt.switch(has_place, lanes, -1), offsets, scales], is_running)
+    return TotalKey(
+        weights=weights,
+        places=places,
+        lanes=pt.switch(has_place, lanes, -1),
+        offsets=offsets,
+        scales=scales,
+        is_running=is_running,
+    )
 
 
 def _rewritten(lookahead: Lookahead, graph: ForwardGraph) -> Lookahead:
@@ -197,7 +212,8 @@ def _rewritten(lookahead: Lookahead, graph: ForwardGraph) -> Lookahead:
     return lookahead._replace(
         link=[new[x] for x in lookahead.link],
         totals=[
-            key._replace(variables=[new[x] for x in key.variables]) for key in lookahead.totals
+            TotalKey._make([*map(new.get, key.variables), key.is_running])
+            for key in lookahead.totals
         ],
         reads=read_from(leaves, variables),
     )

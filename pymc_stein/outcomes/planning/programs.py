@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.tensor.type import TensorType
 
 from pymc_stein.core.types import Array
+from pymc_stein.graphs.branches import always_run
 from pymc_stein.graphs.compiling import is_generator
-from pymc_stein.graphs.rewriting import nodes_of
+from pymc_stein.graphs.rewriting import is_tensor, nodes_of
 from pymc_stein.outcomes.nodes import is_balanced
 
 Values = dict[Variable, Array]
@@ -25,11 +25,6 @@ class Pace(IntEnum):
     EACH_DRAW = 1
     EACH_TIME = 2
     """At each replicate of a draw, or at each step of a scan."""
-
-
-def is_tensor(variable: Variable) -> bool:
-    """Whether a variable can be stored and stacked, unlike a slice or a generator."""
-    return isinstance(variable.type, TensorType)
 
 
 def draws_noise(node: Apply) -> bool:
@@ -80,8 +75,8 @@ class Program:
         self.targets = list(dict.fromkeys(targets))
         self._constants = {x: np.asarray(x.data) for x in self.targets if isinstance(x, Constant)}
         wanted = [x for x in self.targets if x not in self._constants]
-        self.nodes = nodes_of(wanted, known)
-        tensors = [x for node in self.nodes for x in node.outputs if is_tensor(x)]
+        # What only a lazy branch needs stays in the piece that has the branch.
+        tensors = [x for node in always_run(wanted, known) for x in node.outputs if is_tensor(x)]
         self._pieces: list[_Piece] = []
         for pace in reversed(Pace):
             if writes := [x for x in wanted if x not in known and paces[x] == pace]:
@@ -89,7 +84,6 @@ class Program:
                 reads = read_from(given, writes)
                 self._pieces.insert(0, _Piece(pace, reads, writes, compile_))
                 wanted = list(dict.fromkeys([*wanted, *reads]))
-        self.reads = [x for x in wanted if x in known]
 
     def compile(self) -> None:
         """Compile now, so that an error in that is not taken for one in the values."""

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_stein.alerts import reason
-from pymc_stein.graphs.rewriting import nodes_of
+from pymc_stein.graphs.branches import always_run
+from pymc_stein.graphs.rewriting import is_tensor, nodes_of
 from pymc_stein.outcomes.failures import log_less_balance
 from pymc_stein.outcomes.nodes import is_balanced
 from pymc_stein.outcomes.planning.linear import ForwardGraph
 from pymc_stein.outcomes.planning.lookahead import Lookahead, look_ahead
-from pymc_stein.outcomes.planning.programs import Paces, draws_noise, is_tensor, read_from
+from pymc_stein.outcomes.planning.programs import Paces, draws_noise, read_from
 
 
 @dataclass
@@ -28,9 +29,9 @@ class Stage:
 
     def shared(self, known: Collection[Variable]) -> list[Variable]:
         """Return what this stage computes from `known` that later ones need too."""
-        nodes = nodes_of(self.targets, known)
-        own = {x for node in nodes for x in node.outputs if is_tensor(x)}
-        return [x for x in read_from({*known, *own}, self.later) if x in own]
+        nodes = always_run(self.targets, known)
+        computed = {x for node in nodes for x in node.outputs if is_tensor(x)}
+        return [x for x in read_from({*known, *computed}, self.later) if x in computed]
 
     def noise(self, known: Collection[Variable]) -> list[Variable]:
         """Return what PyTensor draws in this stage, which cannot be computed a second time."""
@@ -41,15 +42,15 @@ class Stage:
         return [x for node in nodes for x in node.outputs if x in needed and is_tensor(x)]
 
 
-def plan(outputs: list[Variable], paces: Paces, keeps_constants: bool = False) -> list[Stage]:
-    """Return the stages. With `keeps_constants`, keys are the outcomes' very values."""
+def plan(outputs: list[Variable], paces: Paces, is_step: bool = False) -> list[Stage]:
+    """Return the stages. In a scan's step, keys are the outcomes' very values."""
     graph = ForwardGraph(outputs)
     pending = _in_drawing_order(graph.nodes)
     depths: dict[Apply, int] = {}
     stages: dict[int, Stage] = defaultdict(lambda: Stage([], {}, []))
     while pending:
         node = pending[0]
-        lookaheads = {x: _safely(x, graph, pending, paces, keeps_constants) for x in node.outputs}
+        lookaheads = {x: _safely(x, graph, pending, paces, is_step) for x in node.outputs}
         targets = [*node.inputs, *(x for ahead in lookaheads.values() for x in ahead.reads)]
         depths[node] = max((depths[x] + 1 for x in _balanced_sources(targets)), default=0)
         stage = stages[depths[pending.pop(0)]]
@@ -91,10 +92,10 @@ def _safely(
     graph: ForwardGraph,
     pending: list[Apply],
     paces: Paces,
-    keeps_constants: bool,
+    is_step: bool,
 ) -> Lookahead:
     try:
-        return look_ahead(outcome, graph, pending, paces, keeps_constants)
+        return look_ahead(outcome, graph, pending, paces, is_step)
     except Exception as error:  # any Op may lack a gradient, or refuse a float
         log_less_balance(outcome.owner.op.name, f"its sort key cannot be built ({reason(error)})")
         return Lookahead(outcome)

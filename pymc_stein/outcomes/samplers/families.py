@@ -1,42 +1,47 @@
-"""Scalar distributions, which give many independent draws for many outcomes at once.
+"""Scalar distributions as quantile functions, for many scalars and rows at once.
 
-A family reads its operands from an iterator, in the order in which it lists them. Each broadcasts
-against `size`, apart from its last `core_ndim` axes.
+A family's operands broadcast against (scalar, row), apart from their last `core_ndim` axes.
 """
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cached_property, partial
+from itertools import islice
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.distributions.distribution import DiracDeltaRV, SymbolicRandomVariable
+from pymc.distributions.mixture import _BaseMixtureRV, _HurdleRV
 from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import TruncationError
 from pymc.pytensorf import reseed_rngs
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
-from pytensor.scan.op import Scan
-from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_stein.core import noise
+from pymc_stein.core.noise.counts import category_quantiles
+from pymc_stein.core.noise.levels import Levels
 from pymc_stein.core.types import Array
 from pymc_stein.graphs.compiling import guard
-from pymc_stein.graphs.functions import Function, Options, new_generator
-from pymc_stein.graphs.rewriting import nodes_of, rewritten
+from pymc_stein.graphs.functions import Function
+from pymc_stein.graphs.interpreting import AS_WRITTEN
+from pymc_stein.graphs.rewriting import rewritten
+from pymc_stein.outcomes.failures import ParameterError
+from pymc_stein.outcomes.samplers.registry import REGISTRY
+from pymc_stein.outcomes.tables import Shape
 
-Size = tuple[int, ...]
-Sample = Callable[[np.random.Generator, Iterator[Array], Size], Array]
+Quantiles = Callable[[Levels], Array]
 
+POOL = 32
+"""The random draws that stand in for unknown quantiles. They add 1 / POOL to the error."""
 # Code from elsewhere may be costly, or tie its outcomes together without saying so.
 _LIBRARIES = ("pytensor.", "pymc.distributions.", "pymc_extras.distributions.")
 _USERS_OWN = ("pymc.distributions.custom", "pymc.distributions.simulator")
-_TRIES_BEFORE_ICDF = 4  # for each candidate, on average; more cost more than an inverse cdf
-_MOST_TRIES = 128  # the same where there is none; PyMC, with one candidate, is then far cheaper
+_MOST_TRIES = 128  # for each draw of a pool, on average; PyMC, with one draw, is then far cheaper
+_LEAST_MASS = 1e-9  # between the bounds, over that below the upper; less leaves too few digits
 
 
 class Operand(NamedTuple):
@@ -46,18 +51,37 @@ class Operand(NamedTuple):
     core_ndim: int = 0
 
 
-@dataclass(frozen=True)
-class Family:
+@dataclass(frozen=True, kw_only=True)
+class Chunk:
+    """Some scalars, in a group of rows."""
+
+    size: tuple[int, int]
+    pool_rng: Callable[[], np.random.Generator]
+    """It is made only if a pool is drawn."""
+
+
+class Family(ABC):
     """A distribution whose outcomes are independent of each other, given its operands."""
 
-    op: Op
-    operands: list[Operand]
-    sample: Sample
+    def __init__(self, node: Apply, operands: list[Operand]) -> None:
+        self.op = node.op
+        self.dtype = node.default_output().dtype
+        self.operands = operands
+
+    @property
+    def is_discrete(self) -> bool:
+        return np.dtype(self.dtype).kind != "f"
+
+    @abstractmethod
+    def pools(self, values: Sequence[Array]) -> int:
+        """Return how many pools it draws for usual operands of these shapes."""
+
+    @abstractmethod
+    def given(self, values: list[Array], chunk: Chunk) -> Quantiles:
+        """Return the quantile function for these values of the operands."""
 
 
-def family_of(
-    node: Apply | None, is_private: Callable[[Variable], bool], options: Options
-) -> Family | None:
+def family_of(node: Apply | None, is_private: Callable[[Variable], bool]) -> Family | None:
     """Describe a node that draws from one of PyMC's scalar distributions; None for any other.
 
     A mixture draws its components itself, so each must be private: read by nothing else.
@@ -69,121 +93,215 @@ def family_of(
     if not homes[0].startswith(_LIBRARIES) or any(home in _USERS_OWN for home in homes):
         return None
     if isinstance(op, TruncatedRV):
-        base = family_of(op.base_rv_op.make_node(*node.inputs[:-2]), is_private, options)
-        return base and _truncated(node, base, options)
+        base = family_of(op.base_rv_op.make_node(*node.inputs[:-2]), is_private)
+        return Truncated(node, base) if isinstance(base, Plain) else None
     if isinstance(op, _BaseMixtureRV):
-        parts = [is_private(x) and family_of(x.owner, is_private, options) for x in node.inputs[2:]]
-        return _mixture(node, [part for part in parts if part]) if all(parts) else None
+        components = [is_private(x) and family_of(x.owner, is_private) for x in node.inputs[2:]]
+        return Mixture(node, [x for x in components if x]) if all(components) else None
     if isinstance(op, SymbolicRandomVariable) and "[size]" not in (op.extended_signature or ""):
         return None
-    operands = list(map(Operand, op.dist_params(node), op.ndims_params))
-    if isinstance(op, CategoricalRV):
-        return Family(op, operands, _categories)
-    if isinstance(op, RandomVariable):
-        return Family(op, operands, partial(_by_rng_fn, op, len(operands)))
-    return Family(op, operands, _by_graph(partial(_resized, op), operands, options))
+    return Plain(node)
 
 
-def _by_rng_fn(
-    op: RandomVariable, count: int, rng: np.random.Generator, values: Iterator[Array], size: Size
-) -> Array:
-    return np.asarray(op.rng_fn(rng, *(next(values) for _ in range(count)), size), op.dtype)
+class Plain(Family):
+    """A family that is not built from others."""
+
+    def __init__(self, node: Apply) -> None:
+        super().__init__(node, list(map(Operand, node.op.dist_params(node), node.op.ndims_params)))
+        self.entry = REGISTRY.get(type(node.op))
+
+    def pools(self, values: Sequence[Array]) -> int:
+        return int(self.entry is None)
+
+    def accepted(self, values: list[Array]) -> list[Array] | None:
+        """Return the values as the registry's transform takes them; None if it does not."""
+        parameters = [np.asarray(x, float) for x in values]
+        return parameters if self.entry and self.entry.accepts(*parameters) else None
+
+    def given(self, values: list[Array], chunk: Chunk) -> Quantiles:
+        if self.entry is None or (parameters := self.accepted(values)) is None:
+            return _of_pool(self.sample(values, (POOL, *chunk.size), chunk.pool_rng()), self)
+        transform = self.entry.transform
+        return lambda levels: transform(levels, *parameters)
+
+    def sample(self, values: list[Array], size: Shape, rng: np.random.Generator) -> Array:
+        """Return independent draws, by the family's own code."""
+        # Any code but NumPy's own generator may change the process, as `catch_warnings` does.
+        is_numpys = getattr(type(self.op), "rng_fn", None) is RandomVariable.rng_fn
+        try:
+            with nullcontext() if is_numpys else guard.lock:
+                if isinstance(self.op, RandomVariable):
+                    return np.asarray(self.op.rng_fn(rng, *values, size), self.dtype)
+                flat = _flattened(values, self.operands, size)
+                arguments = [np.broadcast_to(x, (prod(size), *x.shape[1:])) for x in flat]
+                reseed_rngs(self._function.generators, rng.integers(2**63))
+                return self._function(*arguments)[0].reshape(size)
+        except ValueError as error:
+            raise ParameterError(error) from error
+
+    @cached_property
+    def _function(self) -> Function:
+        """PyMC's own graph for the family, built anew for a vector of outcomes."""
+        inputs = [
+            pt.tensor(dtype=variable.dtype, shape=(None,) * (1 + core_ndim))
+            for variable, core_ndim in self.operands
+        ]
+        draws = self.op.rebuild_rv(*inputs, size=(inputs[0].shape[0],))
+        return Function(inputs, rewritten([draws]), {"mode": AS_WRITTEN})
 
 
-def _categories(rng: np.random.Generator, values: Iterator[Array], size: Size) -> Array:
-    return noise.category_at(rng.random(size), next(values))  # PyTensor's loops in Python
+class Truncated(Family):
+    """Inverts the cdf between the bounds. Without one, it draws again what falls outside."""
 
+    def __init__(self, node: Apply, base: Plain) -> None:
+        super().__init__(node, [*base.operands, *map(Operand, node.inputs[-2:])])
+        self._base = base
 
-def _mixture(node: Apply, parts: list[Family]) -> Family:
-    """Draw which component each outcome is from, and then from that component alone."""
-    is_stacked = len(parts) == 1  # then its last axis runs over the components
-    operands = [Operand(node.inputs[1], 1)]
-    operands += [Operand(x, core + is_stacked) for part in parts for x, core in part.operands]
+    def pools(self, values: Sequence[Array]) -> int:
+        return int(self._base.entry is None or self._base.entry.cdf is None)
 
-    def sample(rng: np.random.Generator, values: Iterator[Array], size: Size) -> Array:
-        which = noise.category_at(rng.random(size), next(values))
-        if is_stacked:
-            own = (_of_component(next(values), core, which) for _, core in parts[0].operands)
-            return parts[0].sample(rng, own, size)
-        draws = np.empty(size, node.default_output().dtype)
-        for k, part in enumerate(parts):
-            own_values = _flattened(values, part.operands, size)
-            if len(places := np.flatnonzero(which == k)):
-                draws.flat[places] = part.sample(rng, _at(own_values, places), places.shape)
-        return draws
+    def given(self, values: list[Array], chunk: Chunk) -> Quantiles:
+        return self._by_cdf(values) or _of_pool(self._by_rejection(values, chunk), self)
 
-    return Family(node.op, operands, sample)
+    def _by_cdf(self, values: list[Array]) -> Quantiles | None:
+        entry = self._base.entry
+        parameters = self._base.accepted(values[:-2])
+        if entry is None or entry.cdf is None or parameters is None:
+            return None
+        low, high = (np.asarray(x, float) for x in values[-2:])
+        if self.is_discrete:
+            low = np.ceil(low)
+            high = np.floor(high)
+        below = entry.cdf(low - self.is_discrete, *parameters)
+        mass = entry.cdf(high, *parameters) - below
+        if not np.all(mass > _LEAST_MASS * (below + mass)):
+            return None
 
+        def quantiles(levels: Levels) -> Array:
+            within = levels.with_first(below + mass * levels.uniform())
+            outcomes = entry.transform(within, *parameters)
+            return outcomes if levels.is_rough else np.clip(outcomes, low, high)
 
-def _of_component(value: Array, core_ndim: int, which: Array) -> Array:
-    value = value[(None,) * (which.ndim + 1 + core_ndim - value.ndim)]
-    if value.shape[which.ndim] == 1:
-        return value.squeeze(which.ndim)
-    index = which[(..., *[None] * (1 + core_ndim))]
-    return np.take_along_axis(value, index, which.ndim).squeeze(which.ndim)
+        return quantiles
 
-
-def _truncated(node: Apply, base: Family, options: Options) -> Family:
-    """Draw again what falls outside. What keeps doing so takes PyMC's inverse cdf, if any."""
-    op = node.op
-    operands = [*base.operands, *map(Operand, node.inputs[-2:])]
-
-    def build(*parameters: Variable, size: tuple[Variable]) -> Variable:
-        whole = _resized(base.op, *parameters[:-2], size=size)
-        return op.rv_op(whole, *parameters[-2:], op.max_n_steps, size=size)
-
-    has_icdf = not any(isinstance(inner.op, Scan) for inner in nodes_of(op.inner_outputs))
-    by_icdf = _by_graph(build, operands, options)
-
-    def sample(rng: np.random.Generator, values: Iterator[Array], size: Size) -> Array:
-        *parameters, low, high = flat = _flattened(values, operands, size)
-        draws, left = np.empty(prod(size), node.default_output().dtype), np.arange(prod(size))
-        tries = len(left) * (_TRIES_BEFORE_ICDF if has_icdf else _MOST_TRIES)
-        # Twice PyMC's steps, so that the many candidates fail no more often than its one draw.
-        for _ in range(2 * op.max_n_steps):
-            if not len(left) or (tries := tries - len(left)) < 0:
+    def _by_rejection(self, values: list[Array], chunk: Chunk) -> Array:
+        size = POOL, *chunk.size
+        *parameters, lows, highs = _flattened(values, self.operands, size)
+        draws = np.empty(prod(size), self.dtype)
+        left = np.arange(len(draws))
+        tries_left = len(draws) * _MOST_TRIES
+        # Twice PyMC's steps, so that the many draws of a pool fail no more often than its one.
+        for _ in range(2 * self.op.max_n_steps):
+            tries_left -= len(left)
+            if not len(left) or tries_left < 0:
                 break
-            draws[left] = new = base.sample(rng, _at(parameters, left), left.shape)
-            lowest, highest = _at([low, high], left)
-            left = left[(new < lowest) | (new > highest)]
-        if len(left) and not has_icdf:
-            raise TruncationError("Too few candidates fall within the bounds.")
+            tried = self._base.sample(_at(parameters, left), left.shape, chunk.pool_rng())
+            draws[left] = tried
+            low, high = _at([lows, highs], left)
+            left = left[(tried < low) | (tried > high)]
         if len(left):
-            draws[left] = by_icdf(rng, _at(flat, left), left.shape)
+            raise TruncationError("Too few draws fall within the bounds.")
         return draws.reshape(size)
 
-    return Family(op, operands, sample)
+
+class Mixture(Family):
+    """The first coordinate picks the component, and the further ones are that component's levels.
+
+    With one component, the last axis of that one's outcomes runs over the components.
+    """
+
+    def __init__(self, node: Apply, components: list[Family]) -> None:
+        self._components = components
+        self._is_stacked = len(components) == 1
+        operands = [Operand(node.inputs[1], core_ndim=1)]
+        for component in components:
+            operands += [Operand(x, core + self._is_stacked) for x, core in component.operands]
+        super().__init__(node, operands)
+
+    def pools(self, values: Sequence[Array]) -> int:
+        return sum(family.pools(part) for family, part in self._each_component(values))
+
+    def given(self, values: list[Array], chunk: Chunk) -> Quantiles:
+        weights = values[0]
+        if self._is_stacked and (gathering := self._gathering(weights, values[1:])):
+            return gathering
+        components = [family.given(part, chunk) for family, part in self._each_component(values)]
+        if self._is_inflated:
+            return partial(self._inflated, weights[..., 0], values[1], components[1])
+        return partial(_mixed, weights, components)
+
+    @property
+    def _is_inflated(self) -> bool:
+        """Whether it is a point mass and one other component, as a hurdle is."""
+        has_point = len(self._components) == 2 and isinstance(self._components[0].op, DiracDeltaRV)
+        return has_point and (self.is_discrete or isinstance(self.op, _HurdleRV))
+
+    def _each_component(self, values: Sequence[Array]) -> Iterator[tuple[Family, list[Array]]]:
+        weights, *rest = values
+        if not self._is_stacked:
+            remaining = iter(rest)
+            for family in self._components:
+                yield family, list(islice(remaining, len(family.operands)))
+            return
+        (family,) = self._components
+        pairs = zip(rest, family.operands, strict=True)
+        stacks = [np.moveaxis(value, -1 - operand.core_ndim, 0) for value, operand in pairs]
+        for number in range(weights.shape[-1]):
+            yield family, [stack[number % len(stack), ...] for stack in stacks]
+
+    def _gathering(self, weights: Array, values: list[Array]) -> Quantiles | None:
+        """Evaluate only each candidate's own component, if its parameters are single numbers."""
+        (family,) = self._components
+        if not isinstance(family, Plain) or any(x.core_ndim for x in family.operands):
+            return None
+        entry = family.entry
+        if entry is None or (parameters := family.accepted(values)) is None:
+            return None
+
+        def quantiles(levels: Levels) -> Array:
+            picks = category_quantiles(levels, weights).astype(np.intp)[..., None]
+            gathered = [
+                x[..., 0] if x.shape[-1] == 1 else np.take_along_axis(x[None], picks, -1)[..., 0]
+                for x in parameters
+            ]
+            return entry.transform(levels.after_first(), *gathered)
+
+        return quantiles
+
+    def _inflated(self, mass: Array, point: Array, others: Quantiles, levels: Levels) -> Array:
+        """A point mass lies below all other outcomes, so one coordinate serves for both."""
+        uniform = levels.uniform()
+        is_point = uniform < mass
+        above = np.where(is_point, 0.5, (uniform - mass) / (1 - mass))
+        if self.is_discrete:
+            point = levels.untied(point, uniform / mass)
+        return np.where(is_point, point, others(levels.with_first(above)))
 
 
-def _resized(op: Op, *parameters: Variable, size: tuple[Variable]) -> Variable:
-    if isinstance(op, RandomVariable):
-        return op.make_node(new_generator(), size, *parameters).default_output()
-    return op.rebuild_rv(*parameters, size=size)
+def _mixed(weights: Array, components: list[Quantiles], levels: Levels) -> Array:
+    picks = category_quantiles(levels, weights).astype(np.intp)
+    outcomes = np.empty(picks.shape)
+    for number, quantiles in enumerate(components):
+        np.copyto(outcomes, quantiles(levels.after_first()), where=picks == number)
+    return outcomes
 
 
-def _by_graph(build: Callable[..., Variable], operands: list[Operand], options: Options) -> Sample:
-    """Sample by PyMC's own graph for the family, built anew for a vector of outcomes."""
+def _of_pool(draws: Array, family: Family) -> Quantiles:
+    """Let the sorted draws stand for the quantiles. One at a uniform rank is an exact draw."""
+    ordered = np.sort(draws, axis=0)
 
-    @cache
-    def function() -> Function:
-        inputs = [pt.tensor(dtype=x.dtype, shape=(None,) * (1 + core)) for x, core in operands]
-        draws = build(*inputs, size=(inputs[0].shape[0],))
-        return Function(inputs, rewritten([draws], options.get("mode")), options)
+    def quantiles(levels: Levels) -> Array:
+        ranks = POOL * levels.uniform()
+        outcomes = np.take_along_axis(ordered, ranks.astype(np.intp), axis=0)
+        return levels.untied(outcomes, ranks / POOL) if family.is_discrete else outcomes
 
-    def sample(rng: np.random.Generator, values: Iterator[Array], size: Size) -> Array:
-        flat = _flattened(values, operands, size)
-        arguments = [np.broadcast_to(x, (prod(size), *x.shape[1:])).copy() for x in flat]
-        with guard.lock:
-            reseed_rngs(function().generators, rng.integers(2**63))
-            return function()(*arguments)[0].reshape(size)
-
-    return sample
+    return quantiles
 
 
-def _flattened(values: Iterator[Array], operands: list[Operand], size: Size) -> list[Array]:
-    """Give each of the next operands one axis: an entry for every outcome, or one for all."""
+def _flattened(values: list[Array], operands: list[Operand], size: Shape) -> list[Array]:
+    """Give each operand one first axis: an entry for every draw, or one for all."""
     flat = []
-    for operand, value in zip(operands, values, strict=False):
+    for operand, value in zip(operands, values, strict=True):
         core = value.shape[value.ndim - operand.core_ndim :]
         if value.size != prod(core):
             value = np.broadcast_to(value, (*size, *core))
@@ -191,5 +309,5 @@ def _flattened(values: Iterator[Array], operands: list[Operand], size: Size) -> 
     return flat
 
 
-def _at(flat: list[Array], places: Array) -> Iterator[Array]:
-    return (x if len(x) == 1 else x[places] for x in flat)
+def _at(flat: list[Array], places: Array) -> list[Array]:
+    return [x if len(x) == 1 else x[places] for x in flat]

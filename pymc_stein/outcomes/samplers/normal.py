@@ -1,132 +1,159 @@
 """Multivariate normals, one coordinate at a time: each is normal given those before it."""
 
+from collections.abc import Sequence
+from functools import partial
 from math import prod
-from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
-from scipy.linalg import lapack
 
+from pymc_stein.core.noise.levels import Levels
 from pymc_stein.core.types import Array
-from pymc_stein.outcomes.keys import Keys, Total
-from pymc_stein.outcomes.nodes import Resources, Sampler
-from pymc_stein.outcomes.samplers.candidates import normals
-from pymc_stein.outcomes.tables import Table
+from pymc_stein.outcomes import budget
+from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.failures import ParameterError
+from pymc_stein.outcomes.keys import Total
+from pymc_stein.outcomes.samplers.base import Group, Prepare, Resources, Sampler
+from pymc_stein.outcomes.samplers.covariances import pivot_order, pivoted_root
+from pymc_stein.outcomes.samplers.scalar import CANDIDATE_BYTES
+from pymc_stein.outcomes.streams import LevelSource, Purpose, Stream
+from pymc_stein.outcomes.tables import Shape, Table, are_equal
 
-FACTOR_BYTES = 192 * 2**20
-"""For the factors of all draws. It holds them whole for 100 draws of 500 points."""
-
-
-class PivotedRoot(Op):
-    """Gives a root of a covariance, and the coordinate that each of its columns completes.
-
-    The root is triangular once its rows are in that order. All draws must share the order to be
-    balanced, so it is that of the first covariance: the largest remaining variance comes first.
-    The root is right whatever the order is.
-    """
-
-    def __init__(self, must_be_definite: bool) -> None:
-        self._must_be_definite = must_be_definite
-        self._order = np.empty(0, int)
-
-    def make_node(self, covariance: Variable) -> Apply:
-        root = pt.tensor(dtype="float64", shape=covariance.type.shape)
-        return Apply(self, [covariance], [root, pt.lvector()])
-
-    def infer_shape(self, *arguments: Any) -> list[tuple[Variable, ...]]:
-        (shape,) = arguments[-1]
-        return [tuple(shape), (shape[-1],)]
-
-    def do_constant_folding(self, *_: Any) -> bool:
-        return False  # an error is to be raised, not logged by the rewriter
-
-    def perform(self, node: Apply, inputs: list[Array], storage: list[list[Any]]) -> None:
-        (covariance,) = inputs
-        lower = np.tri(covariance.shape[-1], dtype=bool)  # all that PyTensor reads
-        symmetric = np.where(lower, covariance, covariance.swapaxes(-1, -2)).astype(
-            float, copy=False
-        )
-        if len(self._order) != len(lower):
-            self._order = _pivots(symmetric)
-        order = self._order
-        root = self._triangular_root(symmetric.take(order, -1).take(order, -2), covariance.dtype)
-        storage[0][0], storage[1][0] = root.take(np.argsort(order), -2), order.copy()
-
-    def _triangular_root(self, covariance: Array, dtype: np.dtype) -> Array:
-        try:
-            return np.linalg.cholesky(covariance)
-        except np.linalg.LinAlgError:
-            variances, axes = np.linalg.eigh(covariance)
-        rounding = np.finfo(np.result_type(dtype, "float32")).eps ** 0.5 * variances[..., -1]
-        if self._must_be_definite and not np.all(variances[..., 0] >= -rounding):
-            raise np.linalg.LinAlgError(
-                "A covariance is not positive definite. Add jitter to its diagonal."
-            )
-        # Any root times a rotation is one too, and QR finds the rotation that is triangular.
-        root = axes * np.sqrt(abs(variances))[..., None, :]
-        return np.linalg.qr(root.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
-
-
-def _pivots(covariances: Array) -> Array:
-    size = covariances.shape[-1]
-    if not covariances.size or not np.isfinite(covariances).all():
-        return np.arange(size)
-    mean = covariances.reshape(-1, size, size).mean(axis=0)
-    return lapack.dpstrf(mean, lower=True)[1].astype(int) - 1
+_VECTOR_COPIES = 6  # the means, the noise, a row of the root, a product, and two totals' reach
+_TURN_SECONDS = 130e-6
+_SCALAR_SECONDS = 220e-9
+_PYMC_SCALAR_SECONDS = 100e-9
 
 
 class NormalSampler(Sampler):
-    """Draws ``mean + columns @ z`` for standard normal z, given the order of a `PivotedRoot`."""
+    """Draws ``mean + root @ z`` for standard normal z.
+
+    The graph gives it the mean, the covariance, and the z of the root's last columns, which are
+    those that there is no memory to keep. It reads the mean with their part added, the other
+    columns, and the coordinate that each of those completes.
+    """
 
     is_normal = True
-    spare_bytes = FACTOR_BYTES + Sampler.spare_bytes
+    waiting_bytes = budget.FACTOR_BYTES + budget.WAITING_BYTES
 
-    def __init__(self, dtype: str) -> None:
+    def __init__(self, dtype: str, must_be_definite: bool) -> None:
         self._dtype = dtype
+        self._must_be_definite = must_be_definite
 
-    def draw(self, operands: list[Table], keys: list[Keys], resources: Resources) -> list[Array]:
-        (own,), (mean, columns, order), rng = keys, operands, resources.rng
-        batch, length = own.shape[:-1], own.shape[-1]
-        size, width = (prod(batch), own.rows), columns.values.shape[-1]
-        every, vectors = slice(0, prod(own.shape)), slice(0, size[0])
-        values: Array = np.empty((prod(own.shape), own.rows))
-        values[...] = mean.block(own.shape, every)
-        own.expect(every, values)
-        values = values.reshape(size[0], length, own.rows)
+    def preparer(self, stream: Stream) -> Prepare:
+        return _Factoring(stream, self._must_be_definite)
+
+    def cost(self, operands: Sequence[Array], shapes: Sequence[Shape]) -> Cost:
+        (shape,) = shapes
+        # Roots that vary along only some axes of the batch are copied for each vector.
+        is_copied = prod(operands[1].shape[:-2]) not in (1, prod(shape[:-1]))
+        copied_root_bytes = 8 * prod(operands[1].shape[-2:]) * is_copied
+        return Cost(
+            items=prod(shape[:-1]) if shape[-1] else 0,
+            item_bytes=CANDIDATE_BYTES + 8 * _VECTOR_COPIES * shape[-1] + copied_root_bytes,
+            chunk_seconds=_TURN_SECONDS * shape[-1],
+            row_seconds=_SCALAR_SECONDS * prod(shape),
+            pymc_row_seconds=_PYMC_SCALAR_SECONDS * prod(shape),
+        )
+
+    def draw(self, group: Group, resources: Resources) -> list[Array]:
+        (keys,) = group.keys
+        *batch, length = keys.shape
+        outcomes = np.empty((group.rows, prod(batch), length), self._dtype)
+        chunks = group.cost.chunks(group.rows)
+        if keys.needs_means:
+            for vectors in chunks:
+                scalars = slice(vectors.start * length, vectors.stop * length)
+                keys.expect(scalars, group.operands[0].chunk(keys.shape, scalars))
         # Pivots do not follow a running total's order, so its terms are balanced beside its end.
-        own.totals_alone &= not any(total.is_running for total in own.totals)
-        reaches = [_reach(total, columns, own) for total in own.totals]
-        z = np.zeros((*size, width))
-        for turn in resources.track(range(width), "Balancing"):
-            coordinate = order.values[0, turn]
-            row = Table(columns.values[..., coordinate, : turn + 1], columns.rows)
-            weights = row.block(batch, vectors, 1)
-            given = values[:, coordinate] + np.vecdot(weights[..., :turn], z[..., :turn])
-            standard, exact = normals(0.0, 1.0, size, rng)
-            terms = [reach[..., turn] * standard for reach in reaches]
-            scalars = np.arange(size[0]) * length + coordinate
-            outcomes = given + weights[..., turn] * standard
-            z[..., turn] = exact(own.choose(scalars, outcomes, rng, terms=terms))
-        values += _times(columns.values, columns.rows, z, batch).swapaxes(1, 2)
-        return [np.moveaxis(values, -1, 0).reshape(own.rows, *own.shape).astype(self._dtype)]
+        keys.totals_alone &= not any(total.is_running for total in keys.totals)
+        for vectors in chunks:
+            outcomes[:, vectors] = _drawn(group, vectors, resources).swapaxes(0, 1)
+        return [outcomes.reshape(group.rows, *keys.shape)]
 
 
-def _reach(total: Total, columns: Table, keys: Keys) -> Array:
+class _Factoring:
+    """Factors each new covariance. All rows must share one order of pivots to be balanced."""
+
+    def __init__(self, stream: Stream, must_be_definite: bool) -> None:
+        self._stream = stream
+        self._must_be_definite = must_be_definite
+        self._orders: dict[int, Array] = {}
+        self._covariance = np.empty(0)
+
+    def __call__(self, values: list[Array]) -> list[Array]:
+        mean, covariance, last_noise = values
+        width = covariance.shape[-1] - last_noise.shape[-1]
+        if covariance.shape != self._covariance.shape or not are_equal(
+            covariance, self._covariance
+        ):
+            self._factor(covariance, width)
+        if last_noise.shape[-1]:
+            mean = mean + (self._root[..., width:] @ last_noise[..., None])[..., 0]
+        return [mean, self._columns, self._order]
+
+    def _factor(self, covariance: Array, width: int) -> None:
+        length = covariance.shape[-1]
+        if length not in self._orders:
+            self._orders[length] = self._stream.first_value(length, pivot_order(covariance))
+        order = self._orders[length]
+        try:
+            self._root = pivoted_root(covariance, order, self._must_be_definite)
+        except np.linalg.LinAlgError as error:
+            raise ParameterError(error) from error
+        self._covariance = covariance
+        self._columns = np.ascontiguousarray(self._root[..., :width])
+        self._order = np.broadcast_to(order, covariance.shape[:-1])
+
+
+def _drawn(group: Group, vectors: slice, resources: Resources) -> Array:
+    """Return some of the vectors, shaped (vector, row, coordinate)."""
+    (keys,) = group.keys
+    batch = keys.shape[:-1]
+    length = keys.shape[-1]
+    mean_table, column_table, order_table = group.operands
+    means = mean_table.chunk(batch, vectors, core_ndim=1)
+    columns = column_table.of_scalars(batch, vectors, core_ndim=2)
+    order = order_table.values[(0,) * len(order_table.shape)]
+    means = np.broadcast_to(means, (*means.shape[:2], length))
+
+    source = LevelSource(group.stream, keys.shape)
+    rng = group.stream.generator(Purpose.CANDIDATES, vectors.start)
+    starts = np.arange(vectors.start, vectors.stop) * length
+    reaches = [_reach(total, group, columns, vectors) for total in keys.totals]
+    noise = np.zeros((len(starts), group.rows, columns.shape[-1]))
+
+    def choose(turn: int, levels: Levels) -> Array:
+        coordinate = order[turn]
+        row_of_root = Table(columns.values[..., coordinate, : turn + 1], columns.rows)
+        weights = row_of_root.by_row().swapaxes(0, 1)
+        so_far = means[..., coordinate] + np.vecdot(weights[..., :turn], noise[..., :turn])
+        candidates = levels.normal()
+        terms = [reach[..., turn] * candidates for reach in reaches]
+        outcomes = so_far + weights[..., turn] * candidates
+        return keys.choose(starts + coordinate, outcomes, rng, terms=terms)
+
+    for turn in resources.track(range(noise.shape[-1]), "Balancing"):
+        levels = source.levels(starts + order[turn], partial(choose, turn), rng)
+        noise[..., turn] = levels.normal()[0]
+    return means + _times(columns, noise)
+
+
+def _reach(total: Total, group: Group, columns: Table, vectors: slice) -> Array:
     """Return what each (vector, row, z) adds to a total, through every coordinate."""
-    size = prod(keys.shape)
-    weights = np.broadcast_to(total.weights(slice(0, size)), (size, keys.rows))
-    weights = weights.reshape(-1, keys.shape[-1], keys.rows).swapaxes(1, 2)
-    return _times(columns.values.swapaxes(-1, -2), columns.rows, weights, keys.shape[:-1])
+    shape = group.keys[0].shape
+    scalars = slice(vectors.start * shape[-1], vectors.stop * shape[-1])
+    weights = total.weights.chunk(shape, scalars)
+    weights = np.broadcast_to(weights, (scalars.stop - scalars.start, group.rows))
+    by_vector = weights.reshape(-1, shape[-1], group.rows).swapaxes(1, 2)
+    return _times(Table(columns.values.mT, columns.rows), by_vector)
 
 
-def _times(matrices: Array, own: Array, vectors: Array, batch: tuple[int, ...]) -> Array:
-    """Multiply each (vector, row) by that row's `own` matrix, with no copy of those."""
-    count, rows, length = vectors.shape
-    vectors = vectors.swapaxes(0, 1).reshape(rows, *batch, length, 1)
-    if len(matrices) in (1, rows):
-        products = matrices[(slice(None), *[None] * (vectors.ndim - matrices.ndim))] @ vectors
+def _times(matrices: Table, vectors: Array) -> Array:
+    """Multiply each (vector, row) by that row's matrix, with no copy of the matrices."""
+    by_row = vectors.swapaxes(0, 1)[..., None]
+    if len(matrices.values) in (1, len(by_row)):
+        products = matrices.values @ by_row
     else:
-        products = np.stack([matrices[i] @ x for i, x in zip(own, vectors, strict=True)])
-    return products.reshape(rows, count, matrices.shape[-2]).swapaxes(0, 1)
+        shares = np.split(by_row, np.flatnonzero(np.diff(matrices.rows)) + 1)
+        products = np.concatenate(list(map(np.matmul, matrices.values, shares)))
+    return products[..., 0].swapaxes(0, 1)

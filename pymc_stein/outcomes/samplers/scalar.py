@@ -1,56 +1,119 @@
-"""Outcomes that are independent given their parameters, a block of them at a time."""
+"""Outcomes that are independent given their parameters, a chunk of them at a time."""
 
+from collections.abc import Sequence
+from functools import cache, partial
 from math import prod
 
 import numpy as np
 from pytensor.tensor.random.basic import NormalRV
 
-from pymc_stein.core.numerics.rows import chunks
+from pymc_stein.core.noise.levels import STRATA, Candidates, Levels
 from pymc_stein.core.types import Array
-from pymc_stein.outcomes.keys import Keys
-from pymc_stein.outcomes.nodes import Resources, Sampler
-from pymc_stein.outcomes.samplers.candidates import Candidates, candidate_count, candidates_of
-from pymc_stein.outcomes.samplers.families import Family
-from pymc_stein.outcomes.tables import Scalars, Table, places_of
+from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.failures import MissingValueError
+from pymc_stein.outcomes.samplers.base import Group, Resources, Sampler
+from pymc_stein.outcomes.samplers.families import POOL, Chunk, Family, Quantiles
+from pymc_stein.outcomes.streams import LevelSource, Purpose
+from pymc_stein.outcomes.tables import Scalars, Shape, places_of
 
-_THREADED_FROM = 4  # blocks; fewer are done before a thread is under way
+CANDIDATE_BYTES = 6 * 8 * STRATA
+"""For one scalar and row: about six temporary arrays of its candidates."""
+_POOL_BYTES = 6 * 8 * POOL
+_CORE_BYTES = 3 * 8  # for each of a vector of probabilities: by row, in floats, and added up
+_THREADED_FROM = 4  # chunks; fewer are done before a thread is under way
+
+# Seconds for a turn, and for one scalar and row: ours, and PyMC's.
+_NORMAL_SECONDS = 100e-6, 170e-9, 12e-9
+_OTHER_SECONDS = 250e-6, 500e-9, 40e-9
+_POOL_SECONDS = 200e-6, 2500e-9, 60e-9
 
 
 class ScalarSampler(Sampler):
     """Draws from a `Family`."""
 
-    def __init__(self, family: Family, dtype: str) -> None:
-        self._family, self._dtype = family, dtype
+    def __init__(self, family: Family) -> None:
+        self.family = family
         self.is_normal = type(family.op) is NormalRV
         self.core_ndims = [operand.core_ndim for operand in family.operands]
 
-    def draw(self, operands: list[Table], keys: list[Keys], resources: Resources) -> list[Array]:
-        (own,), rng = keys, resources.rng
-        result = np.empty((own.rows, prod(own.shape)), self._dtype)
-        turns = chunks(result.shape[1], own.rows * candidate_count(self._family))
-        blocks = list(map(own.in_order, turns))
+    def cost(self, operands: Sequence[Array], shapes: Sequence[Shape]) -> Cost:
+        pools = self.family.pools(operands)
+        pairs = zip(operands, self.core_ndims, strict=True)
+        cores = [(prod(value.shape[-ndim:]), value.size) for value, ndim in pairs if ndim]
+        varying_core = sum(core for core, whole in cores if core < whole)
+        shared_core = sum(core for core, whole in cores if core == whole)
+        times = _NORMAL_SECONDS if self.is_normal else _POOL_SECONDS if pools else _OTHER_SECONDS
+        turn_seconds, seconds, pymc_seconds = times
+        return Cost(
+            items=prod(shapes[0]),
+            item_bytes=CANDIDATE_BYTES + pools * _POOL_BYTES + _CORE_BYTES * varying_core,
+            row_bytes=_CORE_BYTES * shared_core,
+            chunk_seconds=turn_seconds,
+            row_seconds=seconds * prod(shapes[0]),
+            pymc_row_seconds=pymc_seconds * prod(shapes[0]),
+        )
 
-        def candidates(scalars: Scalars, rng: np.random.Generator) -> Candidates:
-            pairs = zip(operands, self.core_ndims, strict=True)
-            values = [table.block(own.shape, scalars, core) for table, core in pairs]
-            return candidates_of(self._family, values, (len(places_of(scalars)), own.rows), rng)
+    def draw(self, group: Group, resources: Resources) -> list[Array]:
+        (keys,) = group.keys
+        source = LevelSource(group.stream, keys.shape)
+        outcomes = np.empty((group.rows, prod(keys.shape)), self.family.dtype)
+        chunks = list(map(keys.in_order, group.cost.chunks(group.rows)))
 
-        def expected(scalars: Scalars) -> Array | float:
-            if not own.needs_means:
-                return 0.0
-            with np.errstate(all="ignore"):
-                own.expect(scalars, means := candidates(scalars, rng).values.mean(axis=0))
-            return means
+        means: list[Array | float] = [0.0] * len(chunks)
+        if keys.needs_means and not all(map(source.has_levels, chunks)):
+            means = [self._expected(group, scalars) for scalars in chunks]
 
-        def fill(scalars: Scalars, means: Array | float, rng: np.random.Generator) -> None:
-            with np.errstate(all="ignore"):
-                values, exact = candidates(scalars, rng)
-                result[:, scalars] = exact(own.choose(scalars, values, rng, means)).T
+        @np.errstate(all="ignore")
+        def fill(scalars: Scalars, expected: Array | float) -> None:
+            rng = group.stream.generator(Purpose.CANDIDATES, places_of(scalars)[0])
+            quantiles = self._quantiles(group, scalars, Purpose.POOL)
 
-        is_threaded = len(blocks) >= _THREADED_FROM and not own.is_sequential
-        run = resources.threads.map if is_threaded else map
-        # A generator for each block, so that the result does not depend on the threads.
-        done = run(fill, blocks, list(map(expected, blocks)), rng.spawn(len(blocks)))
-        for _ in resources.track(range(len(blocks)), "Balancing"):
-            next(done)
-        return [result.reshape(own.rows, *own.shape)]
+            def choose(levels: Levels) -> Array:
+                return keys.choose(scalars, quantiles(levels), rng, expected)
+
+            outcomes[:, scalars] = quantiles(source.levels(scalars, choose, rng))[0].T
+
+        is_large = len(chunks) >= _THREADED_FROM and group.cost.allows_threads(group.rows)
+        run = resources.threads.map if is_large and not keys.is_sequential else map
+        filled = run(fill, chunks, means)
+        for _ in resources.track(range(len(chunks)), "Balancing"):
+            next(filled)
+        return [outcomes.reshape(group.rows, *keys.shape)]
+
+    @np.errstate(all="ignore")
+    def _expected(self, group: Group, scalars: Scalars) -> Array:
+        """Count the rough means of some scalars in the sums that they will add to."""
+        places = places_of(scalars)
+        rng = group.stream.generator(Purpose.CANDIDATES_FOR_MEANS, places[0])
+        candidates = Candidates((len(places), group.rows), rng)
+        quantiles = self._quantiles(group, scalars, Purpose.POOL_FOR_MEANS)
+        means = quantiles(candidates.levels).mean(axis=0)
+        group.keys[0].expect(scalars, means)
+        return means
+
+    def _quantiles(self, group: Group, scalars: Scalars, purpose: Purpose) -> Quantiles:
+        places = places_of(scalars)
+        chunk = Chunk(
+            size=(len(places), group.rows),
+            pool_rng=cache(partial(group.stream.generator, purpose, places[0])),
+        )
+        pairs = zip(group.operands, self.core_ndims, strict=True)
+        values = [table.chunk(group.keys[0].shape, scalars, core) for table, core in pairs]
+        if any(np.isnan(value).any() for value in values):
+            return self._around_missing(values, chunk)
+        return self.family.given(values, chunk)
+
+    def _around_missing(self, values: list[Array], chunk: Chunk) -> Quantiles:
+        """Give NaN where a parameter is NaN. Another outcome's parameters stand in meanwhile."""
+        if self.family.is_discrete:
+            raise MissingValueError
+        values = [np.broadcast_to(value, (*chunk.size, *value.shape[2:])) for value in values]
+        is_missing = np.any([np.isnan(x).reshape(*chunk.size, -1).any(-1) for x in values], axis=0)
+        if is_missing.all():
+            return lambda levels: levels.uniform() * np.nan
+        stand_in = np.unravel_index(is_missing.argmin(), chunk.size)
+        values = [value.copy() for value in values]
+        for value in values:
+            value[is_missing] = value[stand_in]
+        quantiles = self.family.given(values, chunk)
+        return lambda levels: np.where(is_missing, np.nan, quantiles(levels))

@@ -1,6 +1,7 @@
 """A scan with random steps, run one step at a time for all rows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,17 +12,31 @@ from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.types import Array
 from pymc_stein.graphs.compiling import generators_of, is_generator
 from pymc_stein.graphs.functions import Options, generator_like
-from pymc_stein.graphs.rewriting import inner_graph
-from pymc_stein.outcomes.failures import log_less_balance
-from pymc_stein.outcomes.keys import Keys
-from pymc_stein.outcomes.nodes import Resources, Sampler, balanced
-from pymc_stein.outcomes.planning.programs import Pace, is_tensor
-from pymc_stein.outcomes.stepping import Step
-from pymc_stein.outcomes.tables import Table
+from pymc_stein.graphs.rewriting import inner_graph, is_tensor
+from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.keys import PathKeys
+from pymc_stein.outcomes.planning.programs import Pace
+from pymc_stein.outcomes.samplers.base import Group, Resources, Sampler
+from pymc_stein.outcomes.stepping import Step, StepRun
+from pymc_stein.outcomes.tables import Shape, Table
+
+_STEP_SECONDS = 30e-6  # for moving a step's values in and out
+_PYMC_STEP_SECONDS = 100e-9  # for each row
 
 
-class _Layout(NamedTuple):
-    """How a scan's step reads its operands, which come in this order, and what it gives."""
+class _Operands(NamedTuple):
+    """What a scan reads after its number of steps, in that order."""
+
+    sequences: list[Array]
+    starts: list[Array]
+    """The beginning of each path."""
+    untraced: list[Array]
+    constants: list[Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Layout:
+    """How a scan's step reads its operands. It gives the paths, records and untraced states."""
 
     sequences: int
     taps: Sequence[Sequence[int]]
@@ -31,19 +46,36 @@ class _Layout(NamedTuple):
     records: int
     """Outputs that no later step reads."""
 
+    @property
+    def lags(self) -> list[int]:
+        """For each path and record, how many values come before the first step's."""
+        return [-min(taps) for taps in self.taps] + [0] * self.records
 
-def balanced_scan(
+    def split(self, values: Sequence[Array]) -> _Operands:
+        rest = iter(values)
+        return _Operands(
+            sequences=list(islice(rest, self.sequences)),
+            starts=list(islice(rest, len(self.taps))),
+            untraced=list(islice(rest, self.untraced)),
+            constants=list(rest),
+        )
+
+
+def scan_sampler(
     node: Apply, name: str, translate: Callable[[list[Variable]], list[Variable]], options: Options
-) -> list[Variable] | None:
-    """Return the outputs of a scan whose every draw can be balanced; None for any other.
+) -> tuple[Sampler, list[Variable]] | None:
+    """Return the sampler and operands of a scan whose every draw can be balanced; else None.
 
     `translate` turns the random variables of a graph into balanced nodes.
     """
-    op, info = node.op, node.op.info
+    op = node.op
+    info = op.info
     leaves = [generator_like(x, name) if is_generator(x) else x.type() for x in op.inner_inputs]
     results = inner_graph(op, leaves)
-    states = op.inner_untraced_sit_sot(leaves), op.inner_untraced_sit_sot_outs(results)
-    advanced = [x for x, new in zip(*states, strict=True) if is_generator(x) and new is not x]
+    changes = zip(
+        op.inner_untraced_sit_sot(leaves), op.inner_untraced_sit_sot_outs(results), strict=True
+    )
+    advanced = [old for old, new in changes if is_generator(old) and new is not old]
     inputs = [x for x in leaves if x not in advanced]
     if info.as_while or info.n_mit_mot or not all(map(is_tensor, inputs)):
         return None
@@ -51,99 +83,92 @@ def balanced_scan(
     if generators_of(outputs):
         return None
 
-    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
-    paths = [*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs)]
     untraced = [x for x in op.outer_untraced_sit_sot(node.inputs) if not is_generator(x)]
+    layout = _Layout(
+        sequences=info.n_seqs,
+        taps=[*info.mit_sot_in_slices, *info.sit_sot_in_slices],
+        untraced=len(untraced),
+        records=info.n_nit_sot,
+    )
+    paths = [*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs)]
     operands = [
         node.inputs[0],
         *op.outer_seqs(node.inputs),
-        *(path[: -min(own)] for path, own in zip(paths, taps, strict=True)),
+        *(path[:lag] for path, lag in zip(paths, layout.lags, strict=False)),
         *untraced,
         *op.outer_non_seqs(node.inputs),
     ]
     changing = len(inputs) - info.n_non_seqs
     paces = {x: Pace.EACH_TIME if i < changing else Pace.EACH_DRAW for i, x in enumerate(inputs)}
-    layout = _Layout(info.n_seqs, taps, len(untraced), info.n_nit_sot)
-    sampler = ScanSampler(name, layout, Step(paces, outputs, options))
-    like = [x for x in node.outputs if not is_generator(x)]
-    outcomes = iter(balanced(sampler, name, like, operands))
-    return [x if is_generator(x) else next(outcomes) for x in node.outputs]
+    return ScanSampler(layout, Step(paces, outputs, options)), operands
 
 
 class ScanSampler(Sampler):
     """Its operands are the number of steps, and then as the layout says."""
 
-    def __init__(self, name: str, layout: _Layout, step: Step) -> None:
-        self._name, self._layout, self._step = name, layout, step
+    may_give_up = True
 
-    def draw(self, operands: list[Table], keys: list[Keys], resources: Resources) -> list[Array]:
-        rows, steps = keys[0].rows, int(operands[0].values[0])
-        if np.any(operands[0].values != steps):
+    def __init__(self, layout: _Layout, step: Step) -> None:
+        self._layout = layout
+        self.step = step
+
+    def cost(self, operands: Sequence[Array], shapes: Sequence[Shape]) -> Cost:
+        steps = int(operands[0])
+        given = self._layout.split(operands[1:])
+        if not steps:
+            return Cost(items=1, item_bytes=0, chunk_seconds=0, row_seconds=0, pymc_row_seconds=0)
+        pairs = zip(given.starts, self._layout.taps, strict=True)
+        pasts = [start[tap, ...] for start, taps in pairs for tap in taps]
+        firsts = [sequence[0, ...] for sequence in given.sequences]
+        each = self.step.cost([*firsts, *pasts, *given.untraced, *given.constants])
+        return replace(
+            each,
+            chunk_seconds=steps * (each.chunk_seconds + _STEP_SECONDS),
+            row_seconds=steps * each.row_seconds,
+            pymc_row_seconds=steps * (each.pymc_row_seconds + _PYMC_STEP_SECONDS),
+        )
+
+    def draw(self, group: Group, resources: Resources) -> list[Array]:
+        layout = self._layout
+        counts, *tables = group.operands
+        steps = int(counts.values[0])
+        if np.any(counts.values != steps):
             raise ValueError("the number of steps differs between draws")
-        outputs = self._step.outputs
-        results = [np.empty((rows, *k.shape), x.dtype) for k, x in zip(keys, outputs, strict=True)]
-        most = self._most_rows(operands[1:]) if steps else rows
-        if most >= rows:
-            self._run(steps, operands[1:], results, keys, resources)
-            return results
-        log_less_balance(self._name, f"the memory for its steps holds {most} rows at a time")
-        for some in np.array_split(np.arange(rows), -(-rows // most)):
-            group = slice(some[0], some[-1] + 1)
-            tables = [Table(x.values, x.rows[group]) for x in operands[1:]]
-            self._run(steps, tables, [x[group] for x in results], [], resources)
+        pairs = zip(group.keys, self.step.outputs, strict=True)
+        results = [np.empty((group.rows, *keys.shape), output.dtype) for keys, output in pairs]
+        paths = results[: len(layout.lags)]
+        lasts = results[len(layout.lags) :]
+        if any(path.shape[1] != lag + steps for path, lag in zip(paths, layout.lags, strict=True)):
+            raise ValueError("only a part of a path is kept")
+
+        sequences = tables[: layout.sequences]
+        given = layout.split(
+            [*(x.values for x in sequences), *map(_stacked, tables[len(sequences) :])]
+        )
+        for path, start, lag in zip(paths, given.starts, layout.lags, strict=False):
+            path[:, :lag] = start
+        for last, start in zip(lasts, given.untraced, strict=True):
+            last[...] = start
+
+        run = StepRun(self.step, group.stream, replace(resources, track=untracked))
+        for step in resources.track(range(steps), "Simulating"):
+            places = [step + lag for lag in layout.lags]
+            arguments = [_stacked(Table(x.values[:, step], x.rows)) for x in sequences]
+            for path, place, taps in zip(paths, places, layout.taps, strict=False):
+                arguments += [path[:, place + tap].copy() for tap in taps]
+            arguments += [*(last.copy() for last in lasts), *given.constants]
+            path_keys = [
+                PathKeys(keys, start=place * path[0, 0].size)
+                for keys, path, place in zip(group.keys, paths, places, strict=False)
+            ]
+            values = run(step, arguments, path_keys)
+            for path, place, value in zip(paths, places, values, strict=False):
+                path[:, place] = value
+            for last, value in zip(lasts, values[len(paths) :], strict=True):
+                last[...] = value
         return results
 
-    def _most_rows(self, operands: list[Table]) -> int:
-        """Return how many rows' steps fit into the spare memory."""
-        sequences, starts, others = self._split([x.values[0, ...] for x in operands])
-        pasts = [x[tap] for x, taps in zip(starts, self._layout.taps, strict=True) for tap in taps]
-        arguments = [*(x[0] for x in sequences), *pasts, *others]
-        return max(1, self.spare_bytes // max(1, self._step.bytes_a_row(arguments)))
 
-    def _split(self, values: list[Array]) -> tuple[list[Array], list[Array], list[Array]]:
-        """Return the sequences, the paths' starts, and the rest."""
-        rest = iter(values)
-        counts = self._layout.sequences, len(self._layout.taps)
-        sequences, starts = (list(islice(rest, count)) for count in counts)
-        return sequences, starts, list(rest)
-
-    def _run(
-        self,
-        steps: int,
-        operands: list[Table],
-        results: list[Array],
-        keys: list[Keys],
-        resources: Resources,
-    ) -> None:
-        """Fill `results`: the states' paths, the records, and the untraced states' last values."""
-        layout, rows = self._layout, len(results[0])
-        sequences, starts, others = self._split([x.stack() for x in operands])
-        by_step = [
-            x.swapaxes(0, 1) if x.ndim > variable.ndim + 1 else x
-            for x, variable in zip(sequences, self._step.inputs, strict=False)
-        ]
-        traced = len(layout.taps) + layout.records
-        lags = [-min(taps) for taps in layout.taps] + [0] * layout.records
-        if any(x.shape[1] != lag + steps for x, lag in zip(results, lags, strict=False)):
-            raise ValueError("only a part of a path is kept")
-        for path, start, lag in zip(results, starts, lags, strict=False):
-            path[:, :lag] = start
-        for last, start in zip(results[traced:], others, strict=False):
-            last[...] = start
-        run = self._step.start(rows, resources._replace(track=untracked))
-        for t in resources.track(range(steps), "Simulating"):
-            pasts = [
-                path[:, t + lag + tap].copy()
-                for path, lag, taps in zip(results, lags, layout.taps, strict=False)
-                for tap in taps
-            ]
-            arguments = [x[t, ...] for x in by_step] + pasts + [x.copy() for x in results[traced:]]
-            outer = [
-                (own, (t + lag) * path[0, 0].size)
-                for own, path, lag in zip(keys, results, lags, strict=False)
-            ]
-            values = run([*arguments, *others[layout.untraced :]], outer)
-            for path, lag, value in zip(results, lags, values, strict=False):
-                path[:, t + lag] = value
-            for last, value in zip(results[traced:], values[traced:], strict=True):
-                last[...] = value
+def _stacked(table: Table) -> Array:
+    """Return the one value that all rows share, or else a stack with one for each."""
+    return table.values[0, ...] if len(table.values) == 1 else table.by_row()

@@ -1,116 +1,145 @@
 """Dirichlet and multinomial vectors, by breaking a stick: each part is a scalar given the rest."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from pymc_stein.core import noise
-from pymc_stein.core.numerics.rows import chunks
+from pymc_stein.core.noise.counts import Binomial
+from pymc_stein.core.noise.gamma_beta import logit_beta_quantiles
+from pymc_stein.core.noise.levels import Levels
+from pymc_stein.core.noise.sums import choose_in_strips
 from pymc_stein.core.types import Array
-from pymc_stein.outcomes.keys import Keys
-from pymc_stein.outcomes.nodes import Resources, Sampler
-from pymc_stein.outcomes.samplers.candidates import RANDOM_CANDIDATES, binomials
-from pymc_stein.outcomes.tables import Table
+from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.failures import MissingValueError, ParameterError
+from pymc_stein.outcomes.samplers.base import Group, Resources, Sampler
+from pymc_stein.outcomes.samplers.registry import ROUNDING
+from pymc_stein.outcomes.samplers.scalar import CANDIDATE_BYTES
+from pymc_stein.outcomes.streams import LevelSource, Purpose
+from pymc_stein.outcomes.tables import Shape
 
-_ROUNDING = 1e-12  # by which NumPy lets probabilities exceed one
+_VECTOR_COPIES = 2  # of a row's weights: as they are, and added up
+
+
+class _Stick(NamedTuple):
+    """What is left to share out, and the weights of the next part and of all those after it."""
+
+    length: Array
+    next_weight: Array
+    later_weight: Array
 
 
 class _StickSampler(Sampler):
     """The last operand holds a weight for each part."""
 
     support_ndim = 1
+    may_give_up = True
+    turn_seconds: float
+    part_seconds: float
+    pymc_part_seconds = 25e-9
 
     def __init__(self, dtype: str) -> None:
         self._dtype = dtype
 
-    def draw(self, operands: list[Table], keys: list[Keys], resources: Resources) -> list[Array]:
-        (own,), rng = keys, resources.rng
-        batch, length = own.shape[:-1], own.shape[-1]
-        result = np.empty((own.rows, prod(batch), length), self._dtype)
-        for vectors in chunks(prod(batch), own.rows * max(RANDOM_CANDIDATES, length)):
-            size = vectors.stop - vectors.start, own.rows
-            pairs = zip(operands, self.core_ndims, strict=True)
-            stick, weights = self._start(*(x.block(batch, vectors, core) for x, core in pairs))
-            after = np.cumsum(weights[..., :0:-1], axis=-1)[..., ::-1]
-            starts = np.arange(vectors.start, vectors.stop) * length
-            for k in range(length - 1):
-                with np.errstate(all="ignore"):
-                    parts, rests = self._broken(stick, weights[..., k], after[..., k], size, rng)
-                    if k < length - 2 or own.is_sequential:
-                        choice = own.choose(starts + k, parts, rng)
-                    else:  # the last break completes two parts
-                        choice = noise.choose_in_strips(parts, rests, rng)
-                result[:, vectors, k] = noise.chosen(parts, choice).T
-                stick = noise.chosen(rests, choice)
-            result[:, vectors, -1] = np.broadcast_to(stick, size).T
-        return [result.reshape(own.rows, *own.shape)]
+    def cost(self, operands: Sequence[Array], shapes: Sequence[Shape]) -> Cost:
+        (shape,) = shapes
+        weights = operands[-1]
+        weight_bytes = 8 * _VECTOR_COPIES * shape[-1]
+        are_shared = weights.size == weights.shape[-1]  # by all of a row's vectors
+        return Cost(
+            items=prod(shape[:-1]),
+            item_bytes=2 * CANDIDATE_BYTES + weight_bytes * (not are_shared),
+            row_bytes=weight_bytes * are_shared,
+            chunk_seconds=self.turn_seconds * shape[-1],
+            row_seconds=self.part_seconds * prod(shape),
+            pymc_row_seconds=self.pymc_part_seconds * prod(shape),
+        )
+
+    def draw(self, group: Group, resources: Resources) -> list[Array]:
+        (keys,) = group.keys
+        *batch, length = keys.shape
+        outcomes = np.empty((group.rows, prod(batch), length), self._dtype)
+        for vectors in group.cost.chunks(group.rows):
+            self._fill(group, vectors, outcomes[:, vectors].T, resources)
+        return [outcomes.reshape(group.rows, *keys.shape)]
+
+    @np.errstate(all="ignore")
+    def _fill(self, group: Group, vectors: slice, parts: Array, resources: Resources) -> None:
+        """Write some vectors' `parts`, which are shaped (part, vector, row)."""
+        (keys,) = group.keys
+        pairs = zip(group.operands, self.core_ndims, strict=True)
+        operands = [table.chunk(keys.shape[:-1], vectors, core) for table, core in pairs]
+        left, weights = self._whole(*operands)
+        later_weights = np.cumsum(weights[..., :0:-1], axis=-1)[..., ::-1]
+        source = LevelSource(group.stream, keys.shape)
+        rng = group.stream.generator(Purpose.CANDIDATES, vectors.start)
+        starts = np.arange(vectors.start, vectors.stop) * len(parts)
+
+        def choose(part: int, stick: _Stick, levels: Levels) -> Array:
+            candidates, rests = self._broken(stick, levels)
+            if part < len(parts) - 2 or keys.is_sequential:
+                return keys.choose(starts + part, candidates, rng)
+            return choose_in_strips(candidates, rests, rng)  # the last break completes two parts
+
+        for part in resources.track(range(len(parts) - 1), "Balancing"):
+            stick = _Stick(left, weights[..., part], later_weights[..., part])
+            levels = source.levels(starts + part, partial(choose, part, stick), rng)
+            (parts[part],), (left,) = self._broken(stick, levels)
+        parts[-1] = left
 
     @abstractmethod
-    def _start(self, *operands: Array) -> tuple[Array, Array]:
-        """Return the whole stick and the parts' weights, if they are valid."""
+    def _whole(self, *operands: Array) -> tuple[Array, Array]:
+        """Return the whole stick's length and the parts' weights, if they are valid."""
 
     @abstractmethod
-    def _broken(
-        self,
-        stick: Array,
-        own: Array,
-        after: Array,
-        size: tuple[int, int],
-        rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        """Return candidates for the next part, and for what is then left."""
+    def _broken(self, stick: _Stick, levels: Levels) -> tuple[Array, Array]:
+        """Return the next part, and what is then left."""
 
 
 class DirichletSampler(_StickSampler):
     """Each part is a beta fraction of what is left."""
 
     core_ndims = (1,)
+    turn_seconds = 400e-6
+    part_seconds = 1000e-9
 
-    def _start(self, *operands: Array) -> tuple[Array, Array]:
+    def _whole(self, *operands: Array) -> tuple[Array, Array]:
         (concentrations,) = operands
-        if not np.all((concentrations > 0) & np.isfinite(concentrations)):
-            raise ValueError("a concentration is not positive and finite")
-        return np.ones(()), concentrations.astype(float)
+        if np.any(concentrations < 0):
+            raise ParameterError(ValueError("a concentration is negative."))
+        if np.any((concentrations == 0) | np.isinf(concentrations)):
+            raise NotImplementedError("a concentration is zero or infinite")
+        return np.ones(()), np.asarray(concentrations, float)
 
-    def _broken(
-        self,
-        stick: Array,
-        own: Array,
-        after: Array,
-        size: tuple[int, int],
-        rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        def log_gamma(shape: Array) -> Array:  # a small shape's draws would underflow
-            many = RANDOM_CANDIDATES, *size
-            return np.log(rng.standard_gamma(shape + 1, many)) - rng.exponential(size=many) / shape
-
-        log_odds = log_gamma(own) - log_gamma(after)
-        return stick * expit(log_odds), stick * expit(-log_odds)
+    def _broken(self, stick: _Stick, levels: Levels) -> tuple[Array, Array]:
+        log_odds = logit_beta_quantiles(levels, stick.next_weight, stick.later_weight)
+        return stick.length * expit(log_odds), stick.length * expit(-log_odds)
 
 
 class MultinomialSampler(_StickSampler):
     """Each count is a binomial draw from those that are left."""
 
     core_ndims = (0, 1)
+    turn_seconds = 250e-6
+    part_seconds = 300e-9
 
-    def _start(self, *operands: Array) -> tuple[Array, Array]:
-        n, p = operands[0], operands[1].astype(float)
-        p[..., -1] = 1 - p[..., :-1].sum(axis=-1)  # as NumPy has it
-        rounding = max(_ROUNDING, p.shape[-1] * np.finfo(np.result_type(operands[1], "f")).eps)
-        if not (np.all(n >= 0) and np.all(operands[1] >= 0) and np.all(p[..., -1] >= -rounding)):
-            raise ValueError("n or p is out of range")
-        return n.astype(np.int64), p.clip(0)
+    def _whole(self, *operands: Array) -> tuple[Array, Array]:
+        n, p = operands
+        if np.isnan(n).any() or np.isnan(p).any():
+            raise MissingValueError
+        weights = p.astype(float)
+        weights[..., -1] = 1 - weights[..., :-1].sum(axis=-1)  # as NumPy has it
+        rounding = max(ROUNDING, p.shape[-1] * np.finfo(np.result_type(p, "float32")).eps)
+        if n.min() < 0 or min(p.min(), weights.min()) < -rounding:
+            raise ParameterError(ValueError("n is negative, or p is not a set of probabilities."))
+        return np.floor(n, dtype=float), np.maximum(weights, 0, out=weights)
 
-    def _broken(
-        self,
-        stick: Array,
-        own: Array,
-        after: Array,
-        size: tuple[int, int],
-        rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        probability = np.where(own > 0, own / (own + after), 0)
-        counts = binomials(stick, probability, size, rng).astype(np.int64)
-        return counts, stick - counts
+    def _broken(self, stick: _Stick, levels: Levels) -> tuple[Array, Array]:
+        total = stick.next_weight + stick.later_weight
+        probability = np.where(total > 0, stick.next_weight / total, 0)
+        counts = Binomial().quantiles(levels, stick.length, probability)
+        return counts, stick.length - counts

@@ -1,0 +1,32 @@
+"""Repeat a trace's chains, as replicated posterior predictive draws do."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_stein.traces.containers import Container, read_groups, write_groups
+from pymc_stein.traces.trace import Trace
+
+
+def with_repeated_chains(idata: Container, replicates: int) -> Container:
+    """Return the trace with the posterior's chains so many times over, in each group with them."""
+    trace = Trace(idata)
+    chains = trace.posterior.dataset.get("chain")
+    if chains is None or "chain" not in trace.posterior.sample_dims:
+        raise ValueError("The posterior has no chain dimension. Pass the trace that was thinned.")
+
+    def repeated(dataset: xr.Dataset) -> xr.Dataset:
+        if "chain" in dataset.indexes:
+            dataset = dataset.sel(chain=chains.values)
+        positions = np.tile(np.arange(len(chains)), replicates)
+        return dataset.isel(chain=positions).assign_coords(chain=np.arange(len(positions)))
+
+    if isinstance(idata, xr.Dataset):
+        return repeated(idata)
+    groups = read_groups(idata)
+    for name, dataset in groups.items():
+        has_the_chains = "chain" in dataset.dims and set(dataset["chain"].values) == set(
+            chains.values
+        )
+        if has_the_chains and trace.follows_posterior(name):
+            groups[name] = repeated(dataset)
+    return write_groups(groups, like=idata)
