@@ -195,16 +195,17 @@ def stein_thin(
             source = read_with_model(
                 trace, model, settings, check_model, hessian, executor, compile_kwargs, track
             )
+        in_force = settings
         if masses is not None:
             source = source.weighted_by(masses)
             if debias and source.is_moved_off_its_model(trace):
                 log.info(
                     "The weights move the draws off the sampled model, so it corrects nothing."
                 )
-                settings = replace(settings, debias=False)
+                in_force = replace(settings, debias=False)
         if priority is not None:
             source = source._replace(sample=priority.added_to(source.sample, source.rows))
-        selection = select(source.sample, settings, track)
+        selection = select(source.sample, in_force, track)
         groups = subset_groups(trace, source.rows[selection.rows], plain)
         if not plain:
             groups[DIAGNOSTICS] = record_selection(

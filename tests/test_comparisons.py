@@ -1,5 +1,7 @@
 """Other groups, other intervals, and ArviZ's own calls on a result."""
 
+from unittest.mock import patch
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -115,3 +117,10 @@ def test_arvizs_usual_plots(idata, thinned):
     assert all(any(ax.has_data() for ax in figure.axes) for figure in figures)
     means = az.summary(thinned, kind="stats", round_to="none", **names)["mean"]
     np.testing.assert_allclose(means, summary(thinned, idata, ["mu", "tau"])["mean_after"])
+
+
+def test_a_published_method_measures_its_equivalent_draws_once(rng, normal):
+    measuring = pymc_stein.core.measure.equivalent_draws_of_rows
+    with patch("pymc_stein.core.measure.equivalent_draws_of_rows", wraps=measuring) as spy:
+        pm.stein_thin(dataset(x=rng.normal(size=(400, 3))), normal, draws=20, method="stein")
+    assert spy.call_count == 1

@@ -48,7 +48,7 @@ def _published(
 ) -> Selection:
     kernel = _fit_kernel(sample, settings)
     rows = search.stein_thinning(sample, kernel, settings, size, pool, track)
-    equivalent_draws = partial(measure.equivalent_draws_of_rows, sample, rows, track)
+    equivalent_draws = cache(partial(measure.equivalent_draws_of_rows, sample, rows, track))
     return Selection(rows, kernel, settings.entropy_weight_at(size), equivalent_draws)
 
 

@@ -23,7 +23,7 @@ def read_groups(idata: Container) -> dict[str, xr.Dataset]:
     if isinstance(idata, xr.Dataset):
         return {"posterior": idata}
     if isinstance(idata, xr.DataTree):
-        if idata.is_leaf and idata.data_vars and idata.name in (None, "posterior"):
+        if idata.is_leaf and idata.data_vars:  # one group, such as idata.prior
             return {"posterior": idata.to_dataset()}
         nodes = [node for node in idata.subtree if node is not idata or node.data_vars]
         return {node.relative_to(idata): node.to_dataset() for node in nodes}

@@ -173,3 +173,8 @@ def test_warm_up_draws_are_candidates_and_marked(idata, schools):
         np.testing.assert_array_equal(group(result, name)[variable][0], expected)
     with pytest.raises(ValueError, match="discard_tuned_samples=False"):
         pm.stein_thin(group(idata), schools, include_warmup=True)
+
+
+def test_any_one_group_stands_for_a_posterior(idata):
+    thinned = pm.stein_thin(idata.prior, draws=20, debias=False)
+    assert origins(thinned) == origins(pm.stein_thin(group(idata, "prior"), draws=20, debias=False))

@@ -60,6 +60,7 @@ def test_weights_on_an_exact_run_are_not_corrected_away(idata, schools):
     weights = np.exp(0.1 * mu)
     thinned = pm.stein_thin(idata, schools, draws=60, weights=weights)
     assert abs(group(thinned).mu.mean() - mu.weighted(weights).mean()) < 0.03 * mu.std()
+    assert group(thinned, "stein_diagnostics").attrs["debias"] == 1  # as given
 
 
 @pytest.mark.parametrize(

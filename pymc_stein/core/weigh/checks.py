@@ -36,11 +36,16 @@ def has_negated_scores(sample: Sample) -> bool:
 
 
 def large_correction(
-    sample: Sample, base: Array, past_burn_in: Array, weights: Array
+    sample: Sample, base: Array, past_burn_in: Array, corrected: Array, final: Array
 ) -> LargeCorrection | None:
-    """Compare `weights` with `base`; `past_burn_in` is `base` without the burn-in."""
-    before, after = (effective_size(w, sample.first) for w in (base, weights))
-    shift, stretch = _changes(sample.points, base, weights)
+    """Compare the `corrected` weights with `base`.
+
+    `past_burn_in` is `base` without the burn-in. The `final` weights also reweigh any modes. That
+    is no bias, but it shows in the figures that the user would measure.
+    """
+    size_before = effective_size(base, sample.first)
+    size_after = effective_size(corrected, sample.first)
+    shift, stretch = _changes(sample.points, base, corrected)
 
     def excess(for_means: Array | float, for_spreads: float) -> Array:
         """Return each change over what chance explains, given so many independent draws."""
@@ -49,17 +54,30 @@ def large_correction(
             np.abs(stretch) / _LARGE_STRETCH * np.sqrt(min(for_spreads / _ENOUGH_DRAWS, 1)),
         )
 
-    if excess(before, before).max() < 1 and before < _LARGE_LOSS * after:
+    if_independent = excess(size_before, size_before)
+    if if_independent.max() < 1 and size_before < _LARGE_LOSS * size_after:
         return None
     batches = np.arange(len(sample)) * _BATCHES // len(sample)
     between = between_fraction(sample.points, past_burn_in, batches)
-    independent = (_BATCHES - 1) / np.maximum(between, (_BATCHES - 1) / before)
+    independent = (_BATCHES - 1) / np.maximum(between, (_BATCHES - 1) / size_before)
     # A spread mixes as slowly as whatever sets it, which may be any other coordinate.
     slowest = float(independent.min())
     unexplained = excess(independent, slowest)
-    explained = slowest < min(before / _SLOW_MIXING, _ENOUGH_DRAWS) and unexplained.max() < 1
-    worst = int((excess(before, before) if explained else unexplained).argmax())
-    return LargeCorrection(worst, shift[worst], stretch[worst], before, after, slowest, explained)
+    mixes_slowly = slowest < min(size_before / _SLOW_MIXING, _ENOUGH_DRAWS)
+    is_explained = mixes_slowly and unexplained.max() < 1
+    worst = int((if_independent if is_explained else unexplained).argmax())
+
+    (old_mean,), (old_sd,) = weighted_moments(sample.points[:, [worst]], base)
+    (new_mean,), (new_sd,) = weighted_moments(sample.points[:, [worst]], final)
+    return LargeCorrection(
+        coordinate=worst,
+        shift=float(divided(new_mean - old_mean, old_sd)),
+        stretch=float(divided(new_sd - old_sd, old_sd)),
+        size_before=size_before,
+        size_after=effective_size(final, sample.first),
+        independent_draws=slowest,
+        explained_by_mixing=is_explained,
+    )
 
 
 def median_and_cap(points: Array) -> tuple[Array, Array]:
@@ -73,7 +91,7 @@ def median_and_cap(points: Array) -> tuple[Array, Array]:
 
 
 def _changes(points: Array, base: Array, weights: Array) -> tuple[Array, Array]:
-    """Return how far each mean moved, in sd, and by what fraction each spread grew."""
+    """Return how far each mean moved, in sd, and how the distances from the old median grew."""
     old_mean, old_sd = weighted_moments(points, base)
     new_mean, new_sd = weighted_moments(points, weights)
     median, cap = median_and_cap(points)

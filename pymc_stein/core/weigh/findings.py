@@ -38,9 +38,9 @@ class LargeCorrection:
 
     coordinate: int
     shift: float
-    """Of the mean, in sd."""
+    """Of the mean, in the input's sd."""
     stretch: float
-    """Of the spread, relative."""
+    """Of the sd, relative."""
     size_before: float
     size_after: float
     independent_draws: float

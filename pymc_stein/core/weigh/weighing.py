@@ -173,12 +173,16 @@ def _findings(
     skipped: list[str],
 ) -> Findings:
     """Note what the weights support, how far they moved the draws, and what they left wrong."""
-    sample, corrected = given.sample, proportions @ within.weights
+    sample = given.sample
+    corrected = proportions @ within.weights
+    final = probabilities @ within.weights
     findings = Findings(
-        effective_size(probabilities @ within.weights, sample.first),
+        effective_size=effective_size(final, sample.first),
         supported_size=float(1 / np.sum(probabilities**2 / within.sizes)),
         skipped_checks=skipped,
-        correction=checks.large_correction(sample, given.weights, within.past_burn_in, corrected),
+        correction=checks.large_correction(
+            sample, given.weights, within.past_burn_in, corrected, final
+        ),
     )
     if (width := within.widths[probabilities > _MINOR_MODE].min(initial=1)) < TOO_NARROW:
         findings.too_narrow = float(width)

@@ -1,6 +1,7 @@
 """What is said about poor draws, however they are split into chains."""
 
 import logging
+import re
 from functools import partial
 
 import numpy as np
@@ -101,3 +102,13 @@ def test_a_size_that_rose_is_not_said_to_fall(rng):
         thin_array(x, -x, 50)
     assert said(messages, "large correction")
     assert not said(messages, "fell")
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(1.2, 1.3), (-0.5, 1), (0, 1.4)])
+def test_the_figures_of_a_correction_are_those_of_the_result(rng, mean, sd):
+    points = rng.normal(mean, sd, (4000, 1))
+    with caught() as messages:
+        kept = points[thin_array(points, -points, 100)]
+    shift, stretch = re.search(r"moved by (\S+) sd and its spread by (\S+)%", messages[0]).groups()
+    assert float(shift) == pytest.approx((kept.mean() - points.mean()) / points.std(), abs=0.02)
+    assert int(stretch) == pytest.approx(100 * (kept.std() / points.std() - 1), abs=2)
