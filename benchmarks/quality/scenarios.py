@@ -15,7 +15,7 @@ from benchmarks.quality.targets import SIZE
 from benchmarks.quality.yardstick import STATISTICS, Quantities
 from benchmarks.reporting import geometric_mean, publish, save, table
 
-RUNS, SEEDS, SPACED, REFERENCE = 6, 3, 40, 40_000
+RUNS, SEEDS, REFERENCE = 6, 6, 40_000
 DOSES = {"small": 0.1, "large": 1.0}
 X = np.linspace(-1, 1, 20)
 CUTS = np.array([-0.5, 0.5, 1.5])
@@ -107,18 +107,15 @@ def draws_and_runs():
     draws = draws.to_dataset() if hasattr(draws, "children") else draws
     runs = [draws.isel(draw=slice(i * SIZE, (i + 1) * SIZE)) for i in range(RUNS)]
     thinned = [pm.stein_thin(run, prior, draws=KEPT, progressbar=False) for run in runs]
-    spaced = [runs[0].isel(draw=slice(i, None, SIZE // KEPT)) for i in range(SPACED)]
+    stride = SIZE // KEPT
+    spaced = [run.isel(draw=slice(i, None, stride)) for run in runs[::2] for i in range(stride)]
     return draws.isel(draw=slice(RUNS * SIZE, None)), thinned, spaced
 
 
-def scenarios(call, model, draws, seed):
-    """Return the outcomes, as (draw, scalar), at no dose and then at each of the others."""
-    results = []
-    for dose in [0.0, *DOSES.values()]:
-        pm.set_data({"dose": dose}, model)
-        outcomes = simulated(call, model, ["y"], draws, seed)["y"]
-        results.append(outcomes.reshape(len(outcomes), -1).astype(float))
-    return results
+def scenarios(worlds, draws, seed):
+    """Return each world's outcomes, as (draw, scalar)."""
+    results = (simulated(pm.sample_posterior_predictive, x, ["y"], draws, seed) for x in worlds)
+    return [x["y"].reshape(len(x["y"]), -1).astype(float) for x in results]
 
 
 def with_shared_uniform(name, reference):
@@ -137,18 +134,15 @@ def contrast_sd(results, later):
 
 
 def measure(name, reference, thinned, spaced):
+    from pymc.model.transform.optimization import freeze_model  # which keeps PyMC 6's compiled code
+
     with pm.Model() as model:
         MODELS[name](*dependent.parameters(), pm.Data("dose", 0.0))
-    truths = scenarios(pm.sample_posterior_predictive, model, reference, 0)
-    theirs = [
-        scenarios(pm.sample_posterior_predictive, model, draws, seed)
-        for seed, draws in enumerate(spaced, start=1)
-    ]
+    worlds = [freeze_model(pm.do(model, {"dose": dose})) for dose in [0.0, *DOSES.values()]]
+    truths = scenarios(worlds, reference, 0)
+    theirs = [scenarios(worlds, draws, seed) for seed, draws in enumerate(spaced, start=1)]
     with pymc_stein.balanced_noise():
-        ours = [
-            scenarios(pm.sample_posterior_predictive, model, thinned[seed % RUNS], seed)
-            for seed in range(RUNS * SEEDS)
-        ]
+        ours = [scenarios(worlds, thinned[seed % RUNS], seed) for seed in range(RUNS * SEEDS)]
     for later, change in enumerate(DOSES, start=1):
         # An outcome that seldom differs from its usual value has no sd to judge.
         judged = (truths[later] != np.median(truths[later], axis=0)).mean(axis=0) >= 1 / KEPT

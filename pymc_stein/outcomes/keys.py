@@ -106,7 +106,6 @@ class Keys:
         scalars: Scalars,
         candidates: Array,
         rng: np.random.Generator,
-        means: Array | float = 0.0,
         terms: Sequence[Array] | None = None,
     ) -> Array:
         """Return the candidate that each (scalar, row) keeps.
@@ -119,10 +118,8 @@ class Keys:
             Their rough values, shaped (candidate, scalar, row).
         rng : Generator
             For the coins.
-        means : array, optional
-            What was passed to `expect` for them.
         terms : list of array, optional
-            What each candidate adds to each total, if that is more than its own weighted value.
+            What each candidate adds to each total, if that is not what `terms_of` says.
         """
         outcomes = candidates
         if self.link is not None:
@@ -134,14 +131,15 @@ class Keys:
         if not self.totals:
             return choose(outcomes, rng)
         if terms is None:
-            terms = [self._terms(total, scalars, candidates, means) for total in self.totals]
+            terms = self.terms_of(scalars, candidates)
         return choose_in_turn(self._two_keys(scalars, outcomes, terms), self._sums, rng)
 
-    def _terms(
-        self, total: Total, scalars: Scalars, candidates: Array, means: Array | float
-    ) -> Array:
-        changes = candidates if total.is_running else candidates - means
-        return total.weights.chunk(self.shape, scalars) * changes
+    def terms_of(self, scalars: Scalars, values: Array, means: Array | float = 0.0) -> list[Array]:
+        """Return what candidates add to each total, which already holds any expected `means`."""
+        return [
+            total.weights.chunk(self.shape, scalars) * (values - means * (not total.is_running))
+            for total in self.totals
+        ]
 
     def _two_keys(self, scalars: Scalars, outcomes: Array, terms: Sequence[Array]) -> SumKeys:
         """Give each scalar the first two of: its own outcome, and the totals that it is in."""

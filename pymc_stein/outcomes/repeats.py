@@ -19,6 +19,7 @@ from pymc_stein.outcomes.streams import Seed
 from pymc_stein.outcomes.tables import Shape
 
 _CALLS_KEPT = 256  # enough for a loop over seeds, once for each scenario
+_HASHED_DRAWS = 8  # enough to tell another run, or another order
 _SKETCHED_ROWS = 128  # any change of scenario gives most rows other noise
 _ROUNDING = 1e-5  # by which another backend's values may differ, also in float32
 
@@ -58,7 +59,7 @@ class Scenario:
         """Describe a call. Its outcomes are shaped (replicate, draw, ...)."""
         return cls(
             seed=seed,
-            draws={name: hash((x[0].tobytes(), x[-1].tobytes())) for name, x in draws.items()},
+            draws={name: _hash_of_some(x) for name, x in draws.items()},
             outcomes={
                 (name, values.shape): _Outcome(sketch=_sketch(values), inputs=inputs.get(name, 0))
                 for name, values in outcomes.items()
@@ -83,6 +84,10 @@ class Scenario:
             if has_changed and (asks_the_same or ours.inputs != theirs.inputs):
                 return True
         return False
+
+
+def _hash_of_some(draws: Sequence[Array]) -> int:
+    return hash(tuple(draws[i].tobytes() for i in evenly_spaced(len(draws), _HASHED_DRAWS)))
 
 
 @np.errstate(all="ignore")

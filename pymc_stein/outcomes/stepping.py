@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_stein.core.types import Array
-from pymc_stein.graphs.batching import BatchedFunction
+from pymc_stein.graphs.batching import BatchedFunction, has_fixed_shapes
 from pymc_stein.graphs.branches import is_always_used
 from pymc_stein.graphs.compiling import guard
 from pymc_stein.graphs.functions import Function, Options
@@ -82,11 +82,12 @@ class Step:
         held = sum(x.nbytes for variable, x in blanks.items() if self._paces[variable] > Pace.NEVER)
         each_step = [x for x in shapes if x.owner and self._paces[x] == Pace.EACH_TIME]
         in_graph = _NODE_SECONDS * len(each_step) + _STAGE_SECONDS * len(self.stages)
+        is_batched = has_fixed_shapes(self.outputs, self.inputs)
         return Cost(
             items=1,
             item_bytes=held + max((x.row_bytes + x.item_bytes for x in costs), default=0),
             chunk_seconds=in_graph + sum(x.chunk_seconds for x in costs),
-            row_seconds=sum(x.row_seconds for x in costs),
+            row_seconds=sum(x.row_seconds for x in costs) + (0 if is_batched else in_graph / 2),
             pymc_row_seconds=sum(x.pymc_row_seconds for x in costs),
         )
 
@@ -99,12 +100,13 @@ class Step:
 
     @cached_property
     def _shapes(self) -> Function:
-        def blank(node: Apply) -> list[Variable] | None:
-            return list(map(zeros_like, node.outputs)) if is_balanced(node) else None
-
-        shapes = [pt.as_tensor(x.shape, dtype="int64") for x in rebuilt(self._varying, blank)]
+        shapes = [pt.as_tensor(x.shape, dtype="int64") for x in rebuilt(self._varying, _blank)]
         with guard.lock:
             return Function(self.inputs, rewritten(shapes), {})
+
+
+def _blank(node: Apply) -> list[Variable] | None:
+    return list(map(zeros_like, node.outputs)) if is_balanced(node) else None
 
 
 class StepRun:

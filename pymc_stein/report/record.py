@@ -86,7 +86,10 @@ def next_step(trace: Trace, model: Any) -> str:
         how = "use pymc_stein.sample_posterior_predictive"
     else:
         return ""
-    return f"For posterior predictive draws, {how}: independent noise would undo the gain."
+    return (
+        f"For posterior predictive draws, {how}: independent noise would undo the gain. To compare "
+        "scenarios, make their calls within one balanced_noise block, with one random_seed."
+    )
 
 
 def log_selection(

@@ -6,9 +6,11 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import collect_default_updates
+from pytensor import sparse
+from pytensor.compile.ops import wrap_py
 from pytensor.graph.replace import clone_replace
 
-HAS_DIMS = pm.__version__.startswith("6.")
+PYMC_6 = pm.__version__.startswith("6.")
 SIZE = 4  # of every vector that goes from one part of a model to the next
 INDEX = np.array([2, 0, 0, -1])
 MATRIX = np.array([[1, 0.5, 0, -0.3], [0, 1, 0.2, 0], [0.4, 0, 1, 0], [-0.2, 0.1, 0.3, 1]])
@@ -80,6 +82,42 @@ def linked_steps(link):
     return dist
 
 
+WORK = np.empty(SIZE)
+
+
+@wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])
+def into_a_work_array(x):
+    return np.sin(x, out=WORK)
+
+
+def solver(x, y):
+    """Its result is used at once, as PyMC too would be wrong to hold two."""
+    values = pt.dvector.filter_variable(x.astype("float64"))
+    return 2 * pt.specify_shape(into_a_work_array(values), SIZE)
+
+
+def lazy_branch(x, y):
+    is_usual = x[0] < 1e9
+    return pytensor.ifelse(is_usual, x.astype("float64"), x + y[9 * is_usual].astype("float64"))
+
+
+def sparse_product(x, y):
+    indices = np.arange(SIZE + 1, dtype="int32")
+    matrix = sparse.CSR(y.astype("float64"), indices[-2::-1], indices, np.int32([SIZE, SIZE]))
+    return sparse.structured_dot(matrix, x.astype("float64")[:, None])[:, 0]
+
+
+def guarded(m, s, size):
+    is_valid = m[0] > 0.0137
+    return pytensor.ifelse(is_valid, pm.MvNormal.dist(m, m[0] * spread(s)), m)
+
+
+def rounded_shares(m):
+    """The last is zero, or off from it by rounding."""
+    shares = softmax(m[:3])
+    return pt.concatenate([shares, (1 - shares[0] - shares[1] - shares[2])[None]])
+
+
 def custom(dist, **options):
     return lambda m, s: pm.CustomDist.dist(m, s, dist=dist, **options or {"shape": SIZE})
 
@@ -118,6 +156,12 @@ LINKS = {
     "rounding": lambda x, y: pt.floor(3 * pt.tanh(x) + 0.137).astype("int32"),
     "indicators": lambda x, y: (x > 0.137).astype("int8") + (y > 0.137) + (x < -1.137),
     "special": lambda x, y: pt.gammaln(1 + abs(pt.tanh(x))) + pt.erf(y),
+    "running count": lambda x, y: (x > 0.137).cumsum() - 1.5,
+    "varying length": lambda x, y: x[: 1 + (y > 0.137).sum()].sum() + y,
+    "mask": lambda x, y: x[y > 0.137].sum() - y,
+    "work array": solver,
+    "lazy branch": lazy_branch,
+    "sparse matrix": sparse_product,
 }
 
 # Each takes a bounded location and a positive scale, both vectors, and gives a vector.
@@ -202,9 +246,16 @@ FAMILIES = {
     "epidemic": custom(epidemic, signature="(k),(k)->(k)", dtype="int64"),
     "two states": custom(two_states, signature="(k),(k)->(k)"),
     "linked steps": None,
+    "missing input": lambda m, s: pm.Laplace.dist(m, s * np.array([1, np.nan, 1, 1])),
     "own function": lambda m, s: pm.CustomDist.dist(
         m, s, random=lambda m, s, rng, size: m + s * rng.triangular(-1, 0, 2, size), shape=SIZE
     ),
+}
+# These work only where PyMC compiles its samplers with numba.
+NUMBA_ONLY = {
+    "guarded": custom(guarded, signature="(k),(k)->(k)"),
+    "rounded multinomial": lambda m, s: pm.Multinomial.dist(9, rounded_shares(m)),
+    "rounded binomial": lambda m, s: pm.Binomial.dist(4, 1 - abs(rounded_shares(m)) + 2e-16),
 }
 UNBALANCED = {"own function"}
 
@@ -223,7 +274,7 @@ class RandomModel:
 
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
-        self.recipe, self.unbalanced = [], []
+        self.recipe, self.unbalanced, self.may_be_unbalanced = [], [], []
         with pm.Model(coords={"item": range(SIZE)}) as self.model:
             self.vectors = [
                 pm.Normal("a", shape=SIZE),
@@ -259,29 +310,37 @@ class RandomModel:
         location = self._linked().astype("float64")
         m = pt.specify_shape(pt.clip(location, -1.5, 1.5), SIZE)
         s = pt.specify_shape(exp(pt.tanh(self.vectors[0]) / 2), SIZE)
-        if HAS_DIMS and self.rng.random() < 0.12:
+        if PYMC_6 and self.rng.random() < 0.12:
             import pymc.dims as pmd
 
             m, s = (pmd.as_xtensor(x, dims=("item",)) for x in (m, s))
             self.vectors.append(LABELLED[self._pick(LABELLED)](pmd, name, m, s).values)
             return
-        family = self._pick(FAMILIES)
+        families = FAMILIES | (NUMBA_ONLY if PYMC_6 else {})
+        family = self._pick(families)
         if family == "linked steps":
             steps = linked_steps(LINKS[self._pick(LINKS)])
             variable = custom(steps, signature="(k),(k)->(k)")(m, s)
         else:
-            variable = FAMILIES[family](m, s)
+            variable = families[family](m, s)
         if not hasattr(variable.owner.op, "ndim_supp"):  # reshaped, and so no distribution
             variable = custom(lambda m, s, size: FAMILIES[family](m, s), signature="(k),(k)->(k)")(
                 m, s
             )
         if family in UNBALANCED:
             self.unbalanced.append(name)
-        self.vectors.append(self.model.register_rv(variable, name))
+        if family == "guarded" or self.recipe[-2:] == ["linked steps", "lazy branch"]:
+            self.may_be_unbalanced.append(name)
+        variable = self.model.register_rv(variable, name)
+        is_missing = family == "missing input"
+        self.vectors.append(pt.switch(pt.isnan(variable), 0, variable) if is_missing else variable)
 
     def _add_deterministic(self, name):
         value = self._linked()
-        if self.rng.random() < 0.25:
+        if self.rng.random() < 0.05:
+            self.recipe.append("a count that is returned")
+            pm.Deterministic(name, (value > 0.137).cumsum())
+        elif self.rng.random() < 0.25:
             self.recipe.append("scalar")
             pm.Deterministic(
                 name, (value * INDEX).sum() if self.rng.random() < 0.5 else value.sum()

@@ -9,8 +9,9 @@ import pytest
 from pytensor.compile.mode import Mode, get_default_mode
 from scipy import stats
 
-from pymc_stein import sample_posterior_predictive
-from tests.outcomes.random_models import RandomModel
+from pymc_stein import balanced_noise, sample_posterior_predictive
+from tests.helpers import caught
+from tests.outcomes.random_models import NUMBA_ONLY, RandomModel
 
 pytestmark = pytest.mark.usefixtures("without_c")
 
@@ -28,7 +29,8 @@ def pytest_generate_tests(metafunc):
 
 def scalars(draws, names):
     columns = np.hstack([draws[name][0].reshape(POINTS * COPIES, -1) for name in names])
-    return columns.astype(float).round(9)  # an atom of probability may differ by rounding
+    columns = np.nan_to_num(columns.astype(float), nan=-1e9)  # so NaN must be in the same places
+    return columns.round(9)  # an atom of probability may differ by rounding
 
 
 def least_p_value(ours, theirs, rng):
@@ -48,7 +50,7 @@ def assert_same_distribution(ours, theirs, names, rng):
     ]
     ours, theirs = scalars(ours, names), scalars(theirs, names)
     for rows in [slice(None), *(slice(i, None, POINTS) for i in range(POINTS))]:
-        assert least_p_value(ours[rows], theirs[rows], rng) > FALSE_ALARM / (2 * POINTS + 2)
+        assert least_p_value(ours[rows], theirs[rows], rng) > FALSE_ALARM / (3 * POINTS + 3)
 
 
 def assert_deterministics_follow(case, trace, ours, mode, rows=6):
@@ -67,13 +69,23 @@ def assert_deterministics_follow(case, trace, ours, mode, rows=6):
                 np.testing.assert_allclose(ours[variable.name][0, row], value, tolerance, tolerance)
 
 
+def later_scenarios(case, trace, options):
+    """After a scenario with other data, return the model's own, and one that hardly differs."""
+    data = case.model["x"].get_value()
+    worlds = [pm.do(case.model, {"x": x}) for x in (data + 1, data, data * (1 + 1e-9))]
+    with balanced_noise(), caught():  # a guarded variable may fail in only some of them
+        results = [sample_posterior_predictive(trace, x, case.names, **options) for x in worlds]
+    return results[1:]
+
+
 def test_a_random_model(seed, fallbacks):
     case = RandomModel(seed)
     print(case.recipe, case.some)
     trace = case.trace(POINTS, COPIES)
     options = {"random_seed": seed, "progressbar": False, "return_inferencedata": False}
     # With no C compiler, PyMC 5 fails on a solve in place, whose result SciPy makes read-only.
-    mode = UNCOMPILED if seed % 10 else get_default_mode().excluding("blockwise_inplace")
+    is_compiled = seed % 10 == 0 or not NUMBA_ONLY.keys().isdisjoint(case.recipe)
+    mode = UNCOMPILED if not is_compiled else get_default_mode().excluding("blockwise_inplace")
     theirs = pm.sample_posterior_predictive(
         trace, case.model, var_names=case.names, compile_kwargs={"mode": mode}, **options
     )
@@ -84,8 +96,16 @@ def test_a_random_model(seed, fallbacks):
     if some != case.names:
         ours = sample_posterior_predictive(trace, case.model, some, **options)
         assert_same_distribution(ours, theirs, some, case.rng)
-    if case.unbalanced:
-        fallbacks.expect(rf"would: ((, )?'({'|'.join(case.unbalanced)})')+\.")
+
+    later, nudged = later_scenarios(case, trace, options)
+    assert_deterministics_follow(case, trace, later, mode)
+    assert_same_distribution(later, theirs, case.names, case.rng)
+    is_alike = np.isclose(*(scalars(x, case.random) for x in (later, nudged)), atol=1e-3)
+    assert is_alike.mean() > 0.99
+
+    names = "|".join(case.unbalanced + case.may_be_unbalanced)
+    expected = rf"would: ((, )?'({names})'( \((LinAlg|Index)Error: .*?\))?)+\. More"
+    (fallbacks.expect if case.unbalanced else fallbacks.allow)(expected)
 
 
 def test_the_comparison_can_fail(rng):

@@ -1,13 +1,21 @@
 """Each family: a row is an exact draw, and the rows together are balanced."""
 
 import logging
+from unittest.mock import Mock
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
+from pytensor.graph.traversal import explicit_graph_inputs
 from scipy import special, stats
 
 from pymc_stein import sample_posterior_predictive
+from pymc_stein.core.noise.levels import Levels
+from pymc_stein.graphs.rewriting import nodes_of
+from pymc_stein.outcomes.samplers import families
+from pymc_stein.outcomes.samplers.registry import REGISTRY
 from tests.helpers import dataset
 
 pytestmark = pytest.mark.usefixtures("without_c")
@@ -85,6 +93,62 @@ FAMILIES = {
         lambda m: pm.DiscreteUniform.dist(-2, 6 + 2 * (m > 0)),
         lambda m: stats.randint(-2, 7 + 2 * (m > 0)).cdf,
     ),
+    "half cauchy": (
+        lambda m: pm.HalfCauchy.dist(exp(m)),
+        lambda m: stats.halfcauchy(0, exp(m)).cdf,
+    ),
+    "half student": (
+        lambda m: pm.HalfStudentT.dist(4, exp(m)),
+        lambda m: lambda x: 2 * stats.t(4, 0, exp(m)).cdf(x) - 1,
+    ),
+    "skew student": (
+        lambda m: pm.SkewStudentT.dist(2, 5, mu=m, sigma=2),
+        lambda m: stats.jf_skew_t(2, 5, m, 2).cdf,
+    ),
+    "asymmetric laplace": (
+        lambda m: pm.AsymmetricLaplace.dist(kappa=2, mu=m, b=3),
+        lambda m: stats.laplace_asymmetric(2, m, 1 / 3).cdf,
+    ),
+    "kumaraswamy": (
+        lambda m: pm.Kumaraswamy.dist(exp(m), 3),
+        lambda m: lambda x: stats.beta(1, 3).cdf(x ** exp(m)),
+    ),
+    "beta-binomial": (
+        lambda m: pm.BetaBinomial.dist(n=12, alpha=2 * exp(m), beta=3),
+        lambda m: stats.betabinom(12, 2 * exp(m), 3).cdf,
+    ),
+    "discrete weibull": (
+        lambda m: pm.DiscreteWeibull.dist(pm.math.sigmoid(m + 2), 1.3),
+        lambda m: lambda x: 1 - expit(m + 2) ** ((x + 1) ** 1.3),
+    ),
+    "large binomial": (
+        lambda m: pm.Binomial.dist(20_000, logit_p=m / 100),
+        lambda m: stats.binom(20_000, expit(m / 100)).cdf,
+    ),
+    "large negative binomial": (
+        lambda m: pm.NegativeBinomial.dist(n=2, p=exp(m) / 3000),
+        lambda m: stats.nbinom(2, exp(m) / 3000).cdf,
+    ),
+    "hypergeometric": (
+        lambda m: pm.HyperGeometric.dist(30, 12 + (m > 0), 9),
+        lambda m: stats.hypergeom(30, 12 + (m > 0), 9).cdf,
+    ),
+    "truncated by rejection": (
+        lambda m: pm.Truncated.dist(pm.SkewNormal.dist(alpha=2, mu=m), 0, 2),
+        lambda m: between(stats.skewnorm(2, m), 0, 2),
+    ),
+    "hurdle gamma": (
+        lambda m: pm.HurdleGamma.dist(0.6, alpha=2, beta=exp(m)),
+        lambda m: inflated(0.6, stats.gamma(2, scale=exp(-m)).cdf),
+    ),
+    "listed mixture": (
+        lambda m: pm.Mixture.dist([0.3, 0.7], [pm.Normal.dist(m - 3), pm.Gamma.dist(2, 1)]),
+        lambda m: lambda x: 0.3 * stats.norm(m - 3).cdf(x) + 0.7 * stats.gamma(2).cdf(x),
+    ),
+    "mixture of categories": (
+        lambda m: pm.Mixture.dist([0.3, 0.7], pm.OrderedLogistic.dist(m + np.array([-1, 1]), CUTS)),
+        lambda m: lambda x: 0.3 * ordered(m - 1)(x) + 0.7 * ordered(m + 1)(x),
+    ),
     "von mises": (lambda m: pm.VonMises.dist(0, exp(m)), lambda m: stats.vonmises(exp(m)).cdf),
     "ex-gaussian": (lambda m: pm.ExGaussian.dist(m, 1, nu=2), lambda m: stats.exponnorm(2, m).cdf),
     "poisson": (lambda m: pm.Poisson.dist(4 * exp(m)), lambda m: stats.poisson(4 * exp(m)).cdf),
@@ -117,11 +181,11 @@ FAMILIES = {
         lambda m: pm.TruncatedNormal.dist(m, 0.5, lower=-21, upper=-20.98),
         lambda m: stats.truncnorm((-21 - m) / 0.5, (-20.98 - m) / 0.5, m, 0.5).cdf,
     ),
-    "truncated by its icdf": (
+    "truncated by its cdf": (
         lambda m: pm.Truncated.dist(pm.Logistic.dist(m), 1.5, 6),
         lambda m: between(stats.logistic(m), 1.5, 6),
     ),
-    "hurdle, truncated by rejection": (
+    "hurdle poisson": (
         lambda m: pm.HurdlePoisson.dist(0.6, 2 * exp(m)),
         lambda m: inflated(0.6, between(stats.poisson(2 * exp(m)), 0, np.inf)),
     ),
@@ -139,17 +203,49 @@ FAMILIES = {
     ),
 }
 
+WITHOUT_QUANTILES = {"von mises", "hypergeometric", "truncated by rejection"}
+
+
+def random_variables(name):
+    outcome = FAMILIES[name][0](pt.dscalar())
+    return [node for node in nodes_of([outcome]) if hasattr(node.op, "ndim_supp")]
+
+
+def test_every_entry_of_the_registry_is_tested():
+    assert set(REGISTRY) <= {type(node.op) for name in FAMILIES for node in random_variables(name)}
+
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_rows_are_exact_and_balanced(name, rng, caplog):
+def test_an_entrys_cdf_is_the_inverse_of_its_transform(name, rng):
+    """Truncation rests on that. The transforms themselves are held to SciPy below."""
+    uniform = rng.random((1, 1, 50))
+    for node in random_variables(name):
+        entry = REGISTRY.get(type(node.op))
+        if entry is not None and entry.cdf is not None:
+            parameters = node.op.dist_params(node)
+            inputs = list(explicit_graph_inputs(parameters))
+            function = pytensor.function(inputs, parameters, mode="FAST_COMPILE")
+            values = [np.asarray(x, float) for x in function(*[0.2] * len(inputs))]
+            if values[0].ndim == node.op.ndims_params[0]:  # not a stack of components
+                with np.errstate(all="ignore"):
+                    outcomes = entry.transform(Levels(lambda _: uniform), *values)
+                step = node.default_output().dtype.startswith("int")
+                assert np.all(entry.cdf(outcomes - step, *values) < uniform + 1e-8)
+                assert np.all(entry.cdf(outcomes, *values) > uniform - 1e-8)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_rows_are_exact_and_balanced(name, rng, caplog, monkeypatch):
     """Outcomes have noise of their own, so each is as good as another seed."""
     build, reference = FAMILIES[name]
+    monkeypatch.setattr(families, "_of_pool", pool := Mock(side_effect=families._of_pool))
     with pm.Model() as model, caplog.at_level(logging.INFO, "pymc.stein_thin"):
         outcome = pm.distributions.shape_utils.change_dist_size(build(pm.Flat("m")), (OUTCOMES,))
         model.register_rv(outcome, "y")
         options = {"var_names": ["y"], "random_seed": 1, "return_inferencedata": False}
         (y,) = sample_posterior_predictive(dataset(1, m=LOCATIONS), **options)["y"]
     assert "Not balanced" not in caplog.text
+    assert pool.called == (name in WITHOUT_QUANTILES)
     assert y.dtype == outcome.dtype
 
     cdf = reference(LOCATIONS[:, None])

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from math import prod
 
 import numpy as np
-from scipy import special, stats
+import scipy  # its stats are slow to import, and load in the rare case that needs them
+from scipy import special
 
 from pymc_stein.core.noise.levels import Levels
 from pymc_stein.core.numerics.runtime import jit
@@ -90,7 +91,7 @@ class Poisson(PanjerCounts):
         return special.xlogy(counts, mean) - mean - special.gammaln(counts + 1)
 
     def searched(self, uniform: Array, *parameters: Array) -> Array:
-        return stats.poisson.ppf(uniform, *parameters)
+        return scipy.stats.poisson.ppf(uniform, *parameters)
 
 
 class Binomial(PanjerCounts):
@@ -112,7 +113,7 @@ class Binomial(PanjerCounts):
         return ways + special.xlogy(counts, p) + special.xlog1py(n - counts, -p)
 
     def searched(self, uniform: Array, *parameters: Array) -> Array:
-        return stats.binom.ppf(uniform, *parameters)
+        return scipy.stats.binom.ppf(uniform, *parameters)
 
 
 class NegativeBinomial(PanjerCounts):
@@ -132,7 +133,7 @@ class NegativeBinomial(PanjerCounts):
         return ways + n * np.log(p) + special.xlog1py(counts, -p)
 
     def searched(self, uniform: Array, *parameters: Array) -> Array:
-        return stats.nbinom.ppf(uniform, *parameters)
+        return scipy.stats.nbinom.ppf(uniform, *parameters)
 
 
 def category_quantiles(levels: Levels, probabilities: Array) -> Array:

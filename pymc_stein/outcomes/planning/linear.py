@@ -13,6 +13,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
+from pymc_stein.graphs.branches import always_run
 from pymc_stein.graphs.rewriting import nodes_of
 from pymc_stein.outcomes.nodes import is_balanced, shape_of
 
@@ -60,6 +61,7 @@ class ForwardGraph:
 
     def __init__(self, outputs: list[Variable]) -> None:
         self.outputs, self.nodes = outputs, nodes_of(outputs)
+        self.always_run = set(always_run(outputs))
         self.readers: dict[Variable, list[Apply]] = defaultdict(list)
         self.noisy: set[Variable] = set()
         """What depends on a balanced node."""
@@ -85,7 +87,7 @@ class LinearPart:
                 self._linear.update(x for x in node.outputs if shape_of(x) not in unknown)
             elif not places:
                 continue
-            elif self._is_linear(node, places):
+            elif node in graph.always_run and self._is_linear(node, places):
                 self._linear.update(node.outputs)
                 if any(x is outcome or x in self.fed for x in node.inputs):
                     self.fed += node.outputs

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_stein.core.noise.levels import Levels
 from pymc_stein.core.types import Array
 from pymc_stein.outcomes import budget
-from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.budget import Cost, Times
 from pymc_stein.outcomes.failures import ParameterError
 from pymc_stein.outcomes.keys import Total
 from pymc_stein.outcomes.samplers.base import Group, Prepare, Resources, Sampler
@@ -19,9 +19,7 @@ from pymc_stein.outcomes.streams import LevelSource, Purpose, Stream
 from pymc_stein.outcomes.tables import Shape, Table, are_equal
 
 _VECTOR_COPIES = 6  # the means, the noise, a row of the root, a product, and two totals' reach
-_TURN_SECONDS = 130e-6
-_SCALAR_SECONDS = 220e-9
-_PYMC_SCALAR_SECONDS = 100e-9
+_TIMES = Times(turn=100e-6, scalar=200e-9, pymc_scalar=150e-9)
 
 
 class NormalSampler(Sampler):
@@ -50,9 +48,9 @@ class NormalSampler(Sampler):
         return Cost(
             items=prod(shape[:-1]) if shape[-1] else 0,
             item_bytes=CANDIDATE_BYTES + 8 * _VECTOR_COPIES * shape[-1] + copied_root_bytes,
-            chunk_seconds=_TURN_SECONDS * shape[-1],
-            row_seconds=_SCALAR_SECONDS * prod(shape),
-            pymc_row_seconds=_PYMC_SCALAR_SECONDS * prod(shape),
+            chunk_seconds=_TIMES.turn * shape[-1],
+            row_seconds=_TIMES.scalar * prod(shape),
+            pymc_row_seconds=_TIMES.pymc_scalar * prod(shape),
         )
 
     def draw(self, group: Group, resources: Resources) -> list[Array]:

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its stats are slow to import, and load when a family is first truncated
 from pymc.distributions import continuous, discrete, distribution
 from pytensor.tensor.random import basic
-from scipy import special, stats
+from scipy import special
 
 from pymc_stein.core.noise import counts
 from pymc_stein.core.noise.gamma_beta import log_gamma_quantiles, logit_beta_quantiles
@@ -51,6 +52,11 @@ def register(
         return transform
 
     return enter
+
+
+def _cdf_of(name: str) -> Callable[..., Array]:
+    """For a family whose parameters are in the order of SciPy's."""
+    return lambda *arguments: getattr(scipy.stats, name).cdf(*arguments)
 
 
 def _within(value: Array, low: float, high: float) -> bool:
@@ -95,7 +101,7 @@ def normal(levels: Levels, mean: Array, sd: Array) -> Array:
 @register(
     basic.StudentTRV,
     lambda nu, *rest: _positive(nu - _LEAST_FREEDOM) and _location_and_scale(*rest),
-    stats.t.cdf,
+    _cdf_of("t"),
 )
 def student_t(levels: Levels, nu: Array, location: Array | float, scale: Array) -> Array:
     """Invert the cdf. The rough quantile takes log(1 + t^2 / nu) to be a squared normal."""
@@ -106,7 +112,7 @@ def student_t(levels: Levels, nu: Array, location: Array | float, scale: Array) 
     return location + scale * np.copysign(np.sqrt(squares), z)
 
 
-@register(basic.LaplaceRV, _location_and_scale, stats.laplace.cdf)
+@register(basic.LaplaceRV, _location_and_scale, _cdf_of("laplace"))
 def laplace(levels: Levels, location: Array, scale: Array) -> Array:
     """Invert the cdf."""
     u = levels.uniform()
@@ -116,7 +122,7 @@ def laplace(levels: Levels, location: Array, scale: Array) -> Array:
 @register(
     continuous.AsymmetricLaplaceRV,
     lambda rate, skew, location: _positive(rate, skew) and _finite(location),
-    lambda x, rate, skew, location: stats.laplace_asymmetric.cdf(x, skew, location, 1 / rate),
+    lambda x, rate, skew, location: scipy.stats.laplace_asymmetric.cdf(x, skew, location, 1 / rate),
 )
 def asymmetric_laplace(levels: Levels, rate: Array, skew: Array, location: Array) -> Array:
     """Invert the cdf, on each side of the mode."""
@@ -127,25 +133,25 @@ def asymmetric_laplace(levels: Levels, rate: Array, skew: Array, location: Array
     return location + np.where(u < below_mode, rising, falling) / rate
 
 
-@register(basic.LogisticRV, _location_and_scale, stats.logistic.cdf)
+@register(basic.LogisticRV, _location_and_scale, _cdf_of("logistic"))
 def logistic(levels: Levels, location: Array, scale: Array) -> Array:
     """Invert the cdf."""
     return location + scale * special.logit(levels.uniform())
 
 
-@register(basic.GumbelRV, _location_and_scale, stats.gumbel_r.cdf)
+@register(basic.GumbelRV, _location_and_scale, _cdf_of("gumbel_r"))
 def gumbel(levels: Levels, location: Array, scale: Array) -> Array:
     """Invert the cdf."""
     return location - scale * np.log(-np.log(levels.uniform()))
 
 
-@register(basic.CauchyRV, _location_and_scale, stats.cauchy.cdf)
+@register(basic.CauchyRV, _location_and_scale, _cdf_of("cauchy"))
 def cauchy(levels: Levels, location: Array, scale: Array) -> Array:
     """Invert the cdf."""
     return location + scale * np.tan(np.pi * (levels.uniform() - 0.5))
 
 
-@register(continuous.MoyalRV, _location_and_scale, stats.moyal.cdf)
+@register(continuous.MoyalRV, _location_and_scale, _cdf_of("moyal"))
 def moyal(levels: Levels, location: Array, scale: Array) -> Array:
     """Invert the cdf."""
     return location - 2 * scale * np.log(-special.ndtri(levels.uniform() / 2))
@@ -163,7 +169,7 @@ def skew_normal(levels: Levels, location: Array, scale: Array, skew: Array) -> A
 @register(
     continuous.SkewStudentTRV,
     lambda a, b, *rest: _positive(a, b) and _location_and_scale(*rest),
-    stats.jf_skew_t.cdf,
+    _cdf_of("jf_skew_t"),
 )
 def skew_student_t(levels: Levels, a: Array, b: Array, location: Array, scale: Array) -> Array:
     """Map a beta's log odds, as Jones and Faddy define it."""
@@ -181,19 +187,21 @@ def ex_gaussian(levels: Levels, mean: Array, sd: Array, nu: Array) -> Array:
 # On a half line
 
 
-@register(basic.ExponentialRV, _scale, lambda x, scale: stats.expon.cdf(x, scale=scale))
+@register(basic.ExponentialRV, _scale, lambda x, scale: scipy.stats.expon.cdf(x, scale=scale))
 def exponential(levels: Levels, scale: Array | float) -> Array:
     """Invert the cdf."""
     return -scale * np.log1p(-levels.uniform())
 
 
-@register(basic.HalfNormalRV, _location_and_scale, stats.halfnorm.cdf)
+@register(basic.HalfNormalRV, _location_and_scale, _cdf_of("halfnorm"))
 def half_normal(levels: Levels, location: Array | float, scale: Array | float) -> Array:
     """Invert the cdf."""
     return location + scale * np.sqrt(2) * special.erfinv(levels.uniform())
 
 
-@register(continuous.HalfCauchyRV, _scale, lambda x, scale: stats.halfcauchy.cdf(x, scale=scale))
+@register(
+    continuous.HalfCauchyRV, _scale, lambda x, scale: scipy.stats.halfcauchy.cdf(x, scale=scale)
+)
 def half_cauchy(levels: Levels, scale: Array) -> Array:
     """Invert the cdf."""
     return scale * np.tan(np.pi / 2 * levels.uniform())
@@ -202,7 +210,7 @@ def half_cauchy(levels: Levels, scale: Array) -> Array:
 @register(
     continuous.HalfStudentTRV,
     lambda nu, scale: _positive(nu - _LEAST_FREEDOM) and _scale(scale),
-    lambda x, nu, scale: np.maximum(2 * stats.t.cdf(x, nu, scale=scale) - 1, 0),
+    lambda x, nu, scale: np.maximum(2 * scipy.stats.t.cdf(x, nu, scale=scale) - 1, 0),
 )
 def half_student_t(levels: Levels, nu: Array, scale: Array) -> Array:
     """Take the upper half of Student's t."""
@@ -212,7 +220,7 @@ def half_student_t(levels: Levels, nu: Array, scale: Array) -> Array:
 @register(
     basic.LogNormalRV,
     _location_and_scale,
-    lambda x, mean, sd: stats.lognorm.cdf(x, sd, scale=np.exp(mean)),
+    lambda x, mean, sd: scipy.stats.lognorm.cdf(x, sd, scale=np.exp(mean)),
 )
 def log_normal(levels: Levels, mean: Array, sd: Array) -> Array:
     """Invert the cdf."""
@@ -222,7 +230,7 @@ def log_normal(levels: Levels, mean: Array, sd: Array) -> Array:
 @register(
     basic.GammaRV,
     lambda shape, scale: _positive(shape) and _scale(scale),
-    lambda x, shape, scale: stats.gamma.cdf(x, shape, scale=scale),
+    lambda x, shape, scale: scipy.stats.gamma.cdf(x, shape, scale=scale),
 )
 def gamma(levels: Levels, shape: Array, scale: Array) -> Array:
     """Invert the cdf."""
@@ -230,7 +238,9 @@ def gamma(levels: Levels, shape: Array, scale: Array) -> Array:
 
 
 @register(
-    basic.InvGammaRV, _positive, lambda x, shape, scale: stats.invgamma.cdf(x, shape, scale=scale)
+    basic.InvGammaRV,
+    _positive,
+    lambda x, shape, scale: scipy.stats.invgamma.cdf(x, shape, scale=scale),
 )
 def inverse_gamma(levels: Levels, shape: Array, scale: Array) -> Array:
     """Divide by a gamma at the opposite level."""
@@ -240,7 +250,7 @@ def inverse_gamma(levels: Levels, shape: Array, scale: Array) -> Array:
 @register(
     continuous.WeibullBetaRV,
     _positive,
-    lambda x, shape, scale: stats.weibull_min.cdf(x, shape, scale=scale),
+    lambda x, shape, scale: scipy.stats.weibull_min.cdf(x, shape, scale=scale),
 )
 def weibull(levels: Levels, shape: Array, scale: Array) -> Array:
     """Invert the cdf."""
@@ -248,7 +258,7 @@ def weibull(levels: Levels, shape: Array, scale: Array) -> Array:
 
 
 @register(
-    basic.ParetoRV, _positive, lambda x, shape, scale: stats.pareto.cdf(x, shape, scale=scale)
+    basic.ParetoRV, _positive, lambda x, shape, scale: scipy.stats.pareto.cdf(x, shape, scale=scale)
 )
 def pareto(levels: Levels, shape: Array, scale: Array) -> Array:
     """Invert the cdf."""
@@ -276,7 +286,7 @@ def wald(levels: Levels, mean: Array, shape: Array, shift: Array) -> Array:
 @register(
     basic.UniformRV,
     lambda low, high: _scale(high - low),
-    lambda x, low, high: stats.uniform.cdf(x, low, high - low),
+    lambda x, low, high: scipy.stats.uniform.cdf(x, low, high - low),
 )
 def uniform(levels: Levels, low: Array, high: Array) -> Array:
     """Invert the cdf."""
@@ -286,7 +296,9 @@ def uniform(levels: Levels, low: Array, high: Array) -> Array:
 @register(
     basic.TriangularRV,
     lambda low, mode, high: _positive(high - low) and _scale(mode - low) and _scale(high - mode),
-    lambda x, low, mode, high: stats.triang.cdf(x, (mode - low) / (high - low), low, high - low),
+    lambda x, low, mode, high: scipy.stats.triang.cdf(
+        x, (mode - low) / (high - low), low, high - low
+    ),
 )
 def triangular(levels: Levels, low: Array, mode: Array, high: Array) -> Array:
     """Invert the cdf, on each side of the mode."""
@@ -297,7 +309,7 @@ def triangular(levels: Levels, low: Array, mode: Array, high: Array) -> Array:
     return np.where(u * width < mode - low, rising, falling)
 
 
-@register(basic.BetaRV, _positive, stats.beta.cdf)
+@register(basic.BetaRV, _positive, _cdf_of("beta"))
 def beta(levels: Levels, a: Array, b: Array) -> Array:
     """Invert the cdf."""
     return special.expit(logit_beta_quantiles(levels, a, b))
@@ -328,13 +340,13 @@ def truncated_normal(levels: Levels, mean: Array, sd: Array, low: Array, high: A
 # Counts and categories
 
 
-@register(basic.PoissonRV, _count, stats.poisson.cdf)
+@register(basic.PoissonRV, _count, _cdf_of("poisson"))
 def poisson(levels: Levels, mean: Array) -> Array:
     """Invert the cdf."""
     return counts.Poisson().quantiles(levels, mean)
 
 
-@register(basic.BinomialRV, lambda n, p: _count(n) and _probability(p), stats.binom.cdf)
+@register(basic.BinomialRV, lambda n, p: _count(n) and _probability(p), _cdf_of("binom"))
 def binomial(levels: Levels, n: Array, p: Array) -> Array:
     """Invert the cdf."""
     return counts.Binomial().quantiles(levels, n, p.clip(0, 1))
@@ -349,7 +361,7 @@ def bernoulli(levels: Levels, p: Array) -> Array:
 @register(
     basic.NegBinomialRV,
     lambda n, p: _positive(n, p) and _probability(p) and _count(n * abs(1 - p) / p),
-    stats.nbinom.cdf,
+    _cdf_of("nbinom"),
 )
 def negative_binomial(levels: Levels, n: Array, p: Array) -> Array:
     """Invert the cdf."""
@@ -362,7 +374,7 @@ def beta_binomial(levels: Levels, n: Array, a: Array, b: Array) -> Array:
     return binomial(levels.after_first(), n, beta(levels, a, b))
 
 
-@register(basic.GeometricRV, lambda p: _probability(p, least=1 / _LARGEST_COUNT), stats.geom.cdf)
+@register(basic.GeometricRV, lambda p: _probability(p, least=1 / _LARGEST_COUNT), _cdf_of("geom"))
 def geometric(levels: Levels, p: Array) -> Array:
     """Round an exponential up."""
     return 1 + _rounded_down(levels, exponential(levels, -1 / np.log1p(-p.clip(0, 1))))
@@ -380,7 +392,7 @@ def discrete_weibull(levels: Levels, q: Array, shape: Array) -> Array:
 @register(
     discrete.DiscreteUniformRV,
     lambda low, high: _count(abs(low)) and _count(high - low),
-    lambda x, low, high: stats.randint.cdf(x, low, high + 1),
+    lambda x, low, high: scipy.stats.randint.cdf(x, low, high + 1),
 )
 def discrete_uniform(levels: Levels, low: Array, high: Array) -> Array:
     """Round a uniform down. Both ends are included."""

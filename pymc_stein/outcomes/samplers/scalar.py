@@ -9,7 +9,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_stein.core.noise.levels import STRATA, Candidates, Levels
 from pymc_stein.core.types import Array
-from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.budget import Cost, Times
 from pymc_stein.outcomes.failures import MissingValueError
 from pymc_stein.outcomes.samplers.base import Group, Resources, Sampler
 from pymc_stein.outcomes.samplers.families import POOL, Chunk, Family, Quantiles
@@ -22,10 +22,9 @@ _POOL_BYTES = 6 * 8 * POOL
 _CORE_BYTES = 3 * 8  # for each of a vector of probabilities: by row, in floats, and added up
 _THREADED_FROM = 4  # chunks; fewer are done before a thread is under way
 
-# Seconds for a turn, and for one scalar and row: ours, and PyMC's.
-_NORMAL_SECONDS = 100e-6, 170e-9, 12e-9
-_OTHER_SECONDS = 250e-6, 500e-9, 40e-9
-_POOL_SECONDS = 200e-6, 2500e-9, 60e-9
+_NORMAL_TIMES = Times(turn=100e-6, scalar=200e-9, pymc_scalar=28e-9)
+_REGISTERED_TIMES = Times(turn=220e-6, scalar=550e-9, pymc_scalar=50e-9)
+_POOL_TIMES = Times(turn=200e-6, scalar=2000e-9, pymc_scalar=60e-9)
 
 
 class ScalarSampler(Sampler):
@@ -42,15 +41,14 @@ class ScalarSampler(Sampler):
         cores = [(prod(value.shape[-ndim:]), value.size) for value, ndim in pairs if ndim]
         varying_core = sum(core for core, whole in cores if core < whole)
         shared_core = sum(core for core, whole in cores if core == whole)
-        times = _NORMAL_SECONDS if self.is_normal else _POOL_SECONDS if pools else _OTHER_SECONDS
-        turn_seconds, seconds, pymc_seconds = times
+        times = _NORMAL_TIMES if self.is_normal else _POOL_TIMES if pools else _REGISTERED_TIMES
         return Cost(
             items=prod(shapes[0]),
             item_bytes=CANDIDATE_BYTES + pools * _POOL_BYTES + _CORE_BYTES * varying_core,
             row_bytes=_CORE_BYTES * shared_core,
-            chunk_seconds=turn_seconds,
-            row_seconds=seconds * prod(shapes[0]),
-            pymc_row_seconds=pymc_seconds * prod(shapes[0]),
+            chunk_seconds=times.turn,
+            row_seconds=times.scalar * prod(shapes[0]),
+            pymc_row_seconds=times.pymc_scalar * prod(shapes[0]),
         )
 
     def draw(self, group: Group, resources: Resources) -> list[Array]:
@@ -69,7 +67,10 @@ class ScalarSampler(Sampler):
             quantiles = self._quantiles(group, scalars, Purpose.POOL)
 
             def choose(levels: Levels) -> Array:
-                return keys.choose(scalars, quantiles(levels), rng, expected)
+                candidates = quantiles(levels)
+                values = self._without_tie_breaks(candidates) if keys.totals else candidates
+                terms = keys.terms_of(scalars, values, expected)
+                return keys.choose(scalars, candidates, rng, terms)
 
             outcomes[:, scalars] = quantiles(source.levels(scalars, choose, rng))[0].T
 
@@ -87,9 +88,12 @@ class ScalarSampler(Sampler):
         rng = group.stream.generator(Purpose.CANDIDATES_FOR_MEANS, places[0])
         candidates = Candidates((len(places), group.rows), rng)
         quantiles = self._quantiles(group, scalars, Purpose.POOL_FOR_MEANS)
-        means = quantiles(candidates.levels).mean(axis=0)
+        means = self._without_tie_breaks(quantiles(candidates.levels)).mean(axis=0)
         group.keys[0].expect(scalars, means)
         return means
+
+    def _without_tie_breaks(self, candidates: Array) -> Array:
+        return np.floor(candidates) if self.family.is_discrete else candidates
 
     def _quantiles(self, group: Group, scalars: Scalars, purpose: Purpose) -> Quantiles:
         places = places_of(scalars)

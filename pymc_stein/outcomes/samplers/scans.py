@@ -21,7 +21,7 @@ from pymc_stein.outcomes.stepping import Step, StepRun
 from pymc_stein.outcomes.tables import Shape, Table
 
 _STEP_SECONDS = 30e-6  # for moving a step's values in and out
-_PYMC_STEP_SECONDS = 100e-9  # for each row
+_PYMC_STEP_SECONDS = 180e-9  # for each row
 
 
 class _Operands(NamedTuple):

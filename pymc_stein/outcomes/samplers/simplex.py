@@ -14,7 +14,7 @@ from pymc_stein.core.noise.gamma_beta import logit_beta_quantiles
 from pymc_stein.core.noise.levels import Levels
 from pymc_stein.core.noise.sums import choose_in_strips
 from pymc_stein.core.types import Array
-from pymc_stein.outcomes.budget import Cost
+from pymc_stein.outcomes.budget import Cost, Times
 from pymc_stein.outcomes.failures import MissingValueError, ParameterError
 from pymc_stein.outcomes.samplers.base import Group, Resources, Sampler
 from pymc_stein.outcomes.samplers.registry import ROUNDING
@@ -23,6 +23,10 @@ from pymc_stein.outcomes.streams import LevelSource, Purpose
 from pymc_stein.outcomes.tables import Shape
 
 _VECTOR_COPIES = 2  # of a row's weights: as they are, and added up
+_LARGE_COUNT = 100  # in a part, on average; such counts need the binomial's cdf
+_DIRICHLET_TIMES = Times(turn=500e-6, scalar=1100e-9, pymc_scalar=45e-9)
+_SMALL_COUNT_TIMES = Times(turn=130e-6, scalar=250e-9, pymc_scalar=45e-9)
+_LARGE_COUNT_TIMES = Times(turn=400e-6, scalar=1500e-9, pymc_scalar=55e-9)
 
 
 class _Stick(NamedTuple):
@@ -38,15 +42,13 @@ class _StickSampler(Sampler):
 
     support_ndim = 1
     may_give_up = True
-    turn_seconds: float
-    part_seconds: float
-    pymc_part_seconds = 25e-9
 
     def __init__(self, dtype: str) -> None:
         self._dtype = dtype
 
     def cost(self, operands: Sequence[Array], shapes: Sequence[Shape]) -> Cost:
         (shape,) = shapes
+        times = self._times(operands)
         weights = operands[-1]
         weight_bytes = 8 * _VECTOR_COPIES * shape[-1]
         are_shared = weights.size == weights.shape[-1]  # by all of a row's vectors
@@ -54,9 +56,9 @@ class _StickSampler(Sampler):
             items=prod(shape[:-1]),
             item_bytes=2 * CANDIDATE_BYTES + weight_bytes * (not are_shared),
             row_bytes=weight_bytes * are_shared,
-            chunk_seconds=self.turn_seconds * shape[-1],
-            row_seconds=self.part_seconds * prod(shape),
-            pymc_row_seconds=self.pymc_part_seconds * prod(shape),
+            chunk_seconds=times.turn * shape[-1],
+            row_seconds=times.scalar * prod(shape),
+            pymc_row_seconds=times.pymc_scalar * prod(shape),
         )
 
     def draw(self, group: Group, resources: Resources) -> list[Array]:
@@ -92,6 +94,10 @@ class _StickSampler(Sampler):
         parts[-1] = left
 
     @abstractmethod
+    def _times(self, operands: Sequence[Array]) -> Times:
+        """Return how long a part takes, given one row's operands."""
+
+    @abstractmethod
     def _whole(self, *operands: Array) -> tuple[Array, Array]:
         """Return the whole stick's length and the parts' weights, if they are valid."""
 
@@ -104,8 +110,9 @@ class DirichletSampler(_StickSampler):
     """Each part is a beta fraction of what is left."""
 
     core_ndims = (1,)
-    turn_seconds = 400e-6
-    part_seconds = 1000e-9
+
+    def _times(self, operands: Sequence[Array]) -> Times:
+        return _DIRICHLET_TIMES
 
     def _whole(self, *operands: Array) -> tuple[Array, Array]:
         (concentrations,) = operands
@@ -124,8 +131,11 @@ class MultinomialSampler(_StickSampler):
     """Each count is a binomial draw from those that are left."""
 
     core_ndims = (0, 1)
-    turn_seconds = 250e-6
-    part_seconds = 300e-9
+
+    def _times(self, operands: Sequence[Array]) -> Times:
+        n, p = operands
+        are_large = n.max(initial=0) > _LARGE_COUNT * p.shape[-1]
+        return _LARGE_COUNT_TIMES if are_large else _SMALL_COUNT_TIMES
 
     def _whole(self, *operands: Array) -> tuple[Array, Array]:
         n, p = operands
