@@ -24,7 +24,7 @@ def parameters():
     return pm.Normal("m", 0.5, 0.1), pm.LogNormal("s", 0, 0.1), pm.Beta("r", 80, 20)
 
 
-def scanned(name, step, starts, given, output=0, **options):
+def scanned(name, step, starts, given, output=0, support="t", **options):
     def with_updates(*arguments):
         outputs = step(*arguments)
         return outputs, collect_default_updates(outputs, inputs=arguments)
@@ -33,7 +33,7 @@ def scanned(name, step, starts, given, output=0, **options):
         paths, _ = pytensor.scan(with_updates, None, starts, arguments[:-1], n_steps=STEPS)
         return paths[output] if len(starts) > 1 else paths
 
-    signature = ",".join(["()"] * len(given)) + "->(t)"
+    signature = ",".join(["()"] * len(given)) + f"->({support})"
     return pm.CustomDist(name, *given, dist=dist, signature=signature, **options)
 
 
@@ -79,6 +79,27 @@ def markov_chain(m, s, r):
     return scanned("y", step, [np.int64(0)], [r], dtype="int64")
 
 
+def hidden_markov(m, s, r):
+    def step(regime, m, s, r):
+        regime = pt.switch(pm.Bernoulli.dist((1 + r) / 2), regime, 1 - regime)
+        return [regime, pm.Normal.dist(4 * m * regime, s / 2)]
+
+    return scanned("y", step, [np.int64(0), None], [m, s, r], 1)
+
+
+def illness_and_death(m, s, r):
+    """Each of ten patients is well, ill or dead, and costs most while ill."""
+
+    def step(state, m, r):
+        luck = pm.Uniform.dist(shape=10)
+        worsens = luck < pt.stack([m / 5, m / 10, 0])[state]
+        recovers = pt.eq(state, 1) & (luck > r)
+        state = state + worsens - recovers
+        return [state, pt.constant([1.0, 5.0, 0.0])[state]]
+
+    return scanned("y", step, [pt.zeros(10, "int64"), None], [m, r], 1, support="t,k")
+
+
 def counts(m, s, r):
     def step(last, m, r):
         return [pm.Poisson.dist(4 * m + 0.8 * r * last)]
@@ -112,6 +133,8 @@ MODELS = {
     "local linear trend": local_trend,
     "binomial epidemic": epidemic,
     "Markov chain": markov_chain,
+    "hidden Markov": hidden_markov,
+    "illness and death": illness_and_death,
     "autoregressive counts": counts,
     "smooth GP": process(pm.gp.cov.ExpQuad, False),
     "Matern GP": process(pm.gp.cov.Matern32, False),

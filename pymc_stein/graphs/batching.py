@@ -17,7 +17,7 @@ from pymc_stein.graphs.rewriting import is_tensor, nodes_of, rebuilt, rewritten
 
 
 class BatchedFunction:
-    """Like `Function`, but an argument or result with an extra first axis has a value a row."""
+    """Like `Function`, but an argument or result with extra first axes has a value a row."""
 
     def __init__(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], options: Options
@@ -42,7 +42,7 @@ class BatchedFunction:
         }
         if not has_fixed_shapes(self._outputs, stacks):
             function = Function(self._inputs, self._outputs, self._options)
-            return partial(_row_by_row, function, [x in stacks for x in self._inputs])
+            return partial(_row_by_row, function, [x.ndim for x in self._inputs])
         outputs = vectorize_graph(self._outputs, stacks) if stacks else self._outputs
         outputs = rewritten(outputs, self._options.get("mode"))
         return Function([stacks.get(x, x) for x in self._inputs], outputs, self._options)
@@ -86,11 +86,10 @@ def _reads_values_of(variables: Collection[Variable], lengths: list[Variable]) -
     return any(x in variables for x in [*lengths, *(x for node in readers for x in node.inputs)])
 
 
-def _row_by_row(function: Function, are_stacks: list[bool], *arguments: Array) -> list[Array]:
-    pairs = list(zip(arguments, are_stacks, strict=True))
-    rows = max(len(x) for x, is_stack in pairs if is_stack)
-    results = [
-        function(*(x[row % len(x), ...] if is_stack else x for x, is_stack in pairs))
-        for row in range(rows)
-    ]
-    return [np.stack(values) for values in zip(*results, strict=True)]
+def _row_by_row(function: Function, ndims: list[int], *arguments: Array) -> list[Array]:
+    pairs = list(zip(arguments, ndims, strict=True))
+    batch = np.broadcast_shapes(*(x.shape[: x.ndim - ndim] for x, ndim in pairs))
+    stacks = [np.broadcast_to(x, batch + x.shape[x.ndim - ndim :]) for x, ndim in pairs]
+    results = [function(*(x[*row, ...].copy() for x in stacks)) for row in np.ndindex(batch)]
+    by_output = zip(*results, strict=True)
+    return [np.stack(values).reshape(batch + values[0].shape) for values in by_output]

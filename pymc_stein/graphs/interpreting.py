@@ -9,7 +9,6 @@ from pytensor.compile.mode import Mode
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.raise_op import CheckAndRaise
@@ -73,10 +72,12 @@ AS_WRITTEN = Mode(
 
 def suits_numpy(outputs: Iterable[Variable]) -> bool:
     """Whether a graph is free of loops, and of code that may be slow unless it is compiled."""
-    return all(_is_quick(getattr(node.op, "core_op", node.op)) for node in nodes_of(outputs))
+    return all(map(is_quick, nodes_of(outputs)))
 
 
-def _is_quick(op: Op) -> bool:
+def is_quick(node: Apply) -> bool:
+    """The same for one node."""
+    op = getattr(node.op, "core_op", node.op)
     if (scalar := getattr(op, "scalar_op", None)) is not None:
         spelled_out = isinstance(scalar, Cast | Clip | Identity | Second | Softplus)
         return spelled_out or getattr(scalar, "nfunc_spec", None) is not None

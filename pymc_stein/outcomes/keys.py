@@ -3,7 +3,7 @@
 Any sort key leaves each row an exact draw. Keys decide only the gain, and so may be rough.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -68,6 +68,8 @@ class Keys:
     totals_alone: bool = False
     """Whether nothing but the totals is asked for, so that their terms need no balance."""
     path: PathKeys | None = None
+    transition: Callable[[Scalars, Array], Array | None] | None = None
+    """For a scan's step: gives the states that some scalars' candidates lead to, if it can."""
 
     def of_rows(self, part: slice) -> "Keys":
         """Return the keys of some rows, none of which is drawn yet."""
@@ -80,8 +82,14 @@ class Keys:
 
     @property
     def is_sequential(self) -> bool:
-        """Whether a scalar's key depends on what was chosen for those before it."""
-        return bool(self.totals) or (self.path is not None and self.path.keys.is_sequential)
+        """Whether chunks must be chosen one after another, as when they add to one total."""
+        in_path = self.path is not None and self.path.keys.is_sequential
+        return bool(self.totals) or in_path or self.transition is not None
+
+    @property
+    def are_the_values(self) -> bool:
+        """Whether candidates are sorted by nothing but themselves."""
+        return self.link is None and not self.totals and self.path is None and not self.transition
 
     @property
     def needs_means(self) -> bool:
@@ -126,6 +134,8 @@ class Keys:
             offsets = self.link.offsets.chunk(self.shape, scalars)
             slopes = self.link.slopes.chunk(self.shape, scalars)
             outcomes = offsets + slopes * candidates
+        if self.transition and (states := self.transition(scalars, candidates)) is not None:
+            outcomes = states if self.path else _with_ties_broken(states, outcomes)
         if self.path is not None:
             return self.path.keys.choose(self.path.start + places_of(scalars), outcomes, rng)
         if not self.totals:
@@ -178,3 +188,13 @@ class Keys:
     def _order(self) -> Array | None:
         running = [total.places for total in self.totals if total.is_running]
         return np.argsort(running[0], kind="stable") if running else None
+
+
+@np.errstate(all="ignore")
+def _with_ties_broken(states: Array, outcomes: Array) -> Array:
+    """Order the candidates that lead to one discrete state by their own outcomes."""
+    if not np.array_equal(states, np.floor(states)):
+        return states
+    lowest = outcomes.min(axis=(0, 2), keepdims=True)
+    width = outcomes.max(axis=(0, 2), keepdims=True) - lowest
+    return states + 0.25 + 0.5 * np.nan_to_num((outcomes - lowest) / width)

@@ -1,7 +1,9 @@
 """Evaluate a variable's sort keys. If that fails, it is sorted by its own value."""
 
 from collections.abc import Sequence
+from math import prod
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_stein.alerts import reason
@@ -10,7 +12,7 @@ from pymc_stein.outcomes.failures import log_less_balance
 from pymc_stein.outcomes.keys import Keys, Link, Total
 from pymc_stein.outcomes.planning.lookahead import Lookahead
 from pymc_stein.outcomes.planning.programs import Compile, Pace, Paces, Program, Values
-from pymc_stein.outcomes.tables import Shape, Table
+from pymc_stein.outcomes.tables import Scalars, Shape, Table
 
 
 class KeyProgram:
@@ -23,6 +25,33 @@ class KeyProgram:
         self._name = outcome.owner.op.name
         self._lookahead = lookahead
         self._program = Program(self.variables, lookahead.reads, paces, compile_)
+        self._shock = outcome
+        self._to_state = None
+        if (transition := lookahead.transition) is not None:
+            self._to_state = compile_([outcome, *transition.reads], [transition.state])
+
+    @property
+    def has_transition(self) -> bool:
+        return self._to_state is not None
+
+    def states(
+        self, values: Values, shape: Shape, scalars: Scalars, candidates: Array
+    ) -> Array | None:
+        """Run some scalars' candidates through a scan's step. Its other scalars are zero."""
+        if self._to_state is None or (transition := self._lookahead.transition) is None:
+            return None
+        count, _, rows = candidates.shape
+        shocks = np.zeros((count, rows, prod(shape)), self._shock.dtype)
+        is_count = shocks.dtype.kind != "f"
+        shocks[..., scalars] = (np.floor(candidates) if is_count else candidates).mT
+        reads = [values[x] for x in transition.reads]
+        try:
+            (states,) = self._to_state(shocks.reshape(count, rows, *shape), *reads)
+            return states.reshape(shocks.shape)[..., scalars].mT.astype(float)
+        except Exception as error:
+            log_less_balance(self._name, f"its sort key failed ({reason(error)})")
+            self._to_state = None
+            return None
 
     def run(self, values: Values, since: Pace) -> list[Array]:
         """Return the variables' values, or none of them."""

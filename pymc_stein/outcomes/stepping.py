@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
+from pymc_stein.core.noise.levels import STRATA
 from pymc_stein.core.types import Array
 from pymc_stein.graphs.batching import BatchedFunction, has_fixed_shapes
 from pymc_stein.graphs.branches import is_always_used
@@ -27,6 +28,8 @@ from pymc_stein.outcomes.streams import Stream
 from pymc_stein.outcomes.tables import Table
 
 _NODE_SECONDS = 4e-6  # for PyTensor to run one node in NumPy
+_TRANSITION_SECONDS = 150e-6
+_TRANSITION_BYTES = 3 * 8 * STRATA  # for a scalar's candidates: the shocks, a condition, the states
 _STAGE_SECONDS = 40e-6  # for calling a stage's functions, and wrapping their values
 
 
@@ -47,7 +50,7 @@ class Step:
         self.outputs = outputs
         self.stages: list[_CompiledStage] = []
         self.completing: dict[Variable, Variable] = {}
-        """For an output, the last variable that it is an elementwise linear function of."""
+        """For an output, the last shock that it follows from, scalar for scalar."""
         self._paces = Paces(paces)
         known = set(self.inputs)
         for stage in plan(outputs, self._paces, is_step=True):
@@ -59,7 +62,9 @@ class Step:
             for outcome, lookahead in stage.lookaheads.items():
                 compile_ = partial(BatchedFunction, options={})
                 keys[outcome] = KeyProgram(outcome, lookahead, self._paces, compile_)
-                if lookahead.is_elementwise and not lookahead.totals:
+                if lookahead.transition is not None:
+                    self.completing[lookahead.transition.state] = outcome
+                elif lookahead.is_elementwise and not lookahead.totals:
                     self.completing[lookahead.outcome] = outcome
             self.stages.append(_CompiledStage(stage=stage, program=program, keys=keys))
             known |= {*program.targets, *keys}
@@ -80,8 +85,12 @@ class Step:
             for node in self.nodes
         ]
         held = sum(x.nbytes for variable, x in blanks.items() if self._paces[variable] > Pace.NEVER)
+        programs = [pair for compiled in self.stages for pair in compiled.keys.items()]
+        tried = [blanks[shock].size for shock, program in programs if program.has_transition]
+        held += _TRANSITION_BYTES * max(tried, default=0)
         each_step = [x for x in shapes if x.owner and self._paces[x] == Pace.EACH_TIME]
         in_graph = _NODE_SECONDS * len(each_step) + _STAGE_SECONDS * len(self.stages)
+        in_graph += _TRANSITION_SECONDS * len(tried)
         is_batched = has_fixed_shapes(self.outputs, self.inputs)
         return Cost(
             items=1,
@@ -131,7 +140,11 @@ class StepRun:
         since = Pace.EACH_TIME if values else Pace.NEVER
         values.update(zip(step.inputs, arguments, strict=True))
         pairs = zip(step.outputs, paths, strict=False)
-        path_of = {step.completing.get(output): path for output, path in pairs}
+        path_of = {
+            step.completing.get(output): path
+            for output, path in pairs
+            if not path.keys.are_the_values
+        }
         for compiled in step.stages:
             compiled.program.run(values, since)
             for node in compiled.stage.nodes:
@@ -149,7 +162,10 @@ class StepRun:
             raise ValueError("a shape differs between draws")
         pairs = zip(program.run(self._values, since), program.variables, strict=False)
         tables = [Table.of(value, variable.ndim, rows) for value, variable in pairs]
-        return program.keys(tuple((shape[0] if shape.ndim > 1 else shape).tolist()), rows, tables)
+        keys = program.keys(tuple((shape[0] if shape.ndim > 1 else shape).tolist()), rows, tables)
+        if program.has_transition:
+            keys.transition = partial(program.states, self._values, keys.shape)
+        return keys
 
     def _drawn(self, node: Apply, keys: list[Keys], number: int) -> list[Array]:
         sampler = node.op.sampler

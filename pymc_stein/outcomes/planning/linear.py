@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar.basic import Add, Cast, Identity, Mul, Neg, Sub, Switch, TrueDiv
 from pytensor.tensor.basic import Alloc, Join, MakeVector
@@ -14,7 +14,7 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_stein.graphs.branches import always_run
-from pymc_stein.graphs.rewriting import nodes_of
+from pymc_stein.graphs.rewriting import is_tensor, nodes_of
 from pymc_stein.outcomes.nodes import is_balanced, shape_of
 
 _MOVES_ITS_FIRST = Alloc, CheckAndRaise, DimShuffle, Reshape, SpecifyShape
@@ -30,10 +30,15 @@ def is_running_sum(node: Apply) -> bool:
     return isinstance(node.op, CumOp) and node.op.mode == "add"
 
 
+def is_product(node: Apply) -> bool:
+    """Whether a node is a matrix product."""
+    return isinstance(getattr(node.op, "core_op", node.op), Dot)
+
+
 def adds_up(node: Apply) -> bool:
     """Whether a node sums over the scalars of an input."""
     is_increment = not getattr(node.op, "set_instead_of_inc", True)
-    return is_increment or isinstance(getattr(node.op, "core_op", node.op), Sum | Dot)
+    return is_increment or isinstance(node.op, Sum) or is_product(node)
 
 
 def _linear_places(node: Apply, places: list[int]) -> Sequence[int]:
@@ -41,7 +46,7 @@ def _linear_places(node: Apply, places: list[int]) -> Sequence[int]:
     op, scalar, every = node.op, scalar_op(node), range(len(node.inputs))
     if isinstance(scalar, Add | Sub | Neg | Identity) or isinstance(op, MakeVector):
         return every
-    if isinstance(scalar, Mul) or isinstance(getattr(op, "core_op", op), Dot):
+    if isinstance(scalar, Mul) or is_product(node):
         return places[:1]
     if isinstance(scalar, Switch):
         return 1, 2
@@ -60,7 +65,10 @@ class ForwardGraph:
     """A graph with balanced nodes, and who reads what in it."""
 
     def __init__(self, outputs: list[Variable]) -> None:
-        self.outputs, self.nodes = outputs, nodes_of(outputs)
+        self.outputs = outputs
+        self.nodes = nodes_of(outputs)
+        variables = {x for node in self.nodes for x in (*node.inputs, *node.outputs)}
+        self.arrays = {x for x in variables if is_tensor(x) and not isinstance(x, Constant)}
         self.always_run = set(always_run(outputs))
         self.readers: dict[Variable, list[Apply]] = defaultdict(list)
         self.noisy: set[Variable] = set()
@@ -76,22 +84,24 @@ class LinearPart:
     """The variables that are linear in the outcomes of the `pending` nodes."""
 
     def __init__(self, graph: ForwardGraph, pending: Sequence[Apply], outcome: Variable) -> None:
+        self.graph = graph
         waiting = set(pending)
         self._linear: set[Variable] = set()
         self.fed: list[Variable] = []
         """Those that depend on `outcome`, each after those that it is computed from."""
-        unknown: set[Variable] = set()
+        self.unknown: set[Variable] = set()
+        """All that depends on a pending node."""
         for node in graph.nodes:
-            places = [i for i, x in enumerate(node.inputs) if x in unknown]
+            places = [i for i, x in enumerate(node.inputs) if x in self.unknown]
             if node in waiting:
-                self._linear.update(x for x in node.outputs if shape_of(x) not in unknown)
+                self._linear.update(x for x in node.outputs if shape_of(x) not in self.unknown)
             elif not places:
                 continue
             elif node in graph.always_run and self._is_linear(node, places):
                 self._linear.update(node.outputs)
                 if any(x is outcome or x in self.fed for x in node.inputs):
                     self.fed += node.outputs
-            unknown.update(node.outputs)
+            self.unknown.update(node.outputs)
 
     def _is_linear(self, node: Apply, places: list[int]) -> bool:
         allowed = _linear_places(node, places)

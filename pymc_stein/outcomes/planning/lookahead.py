@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.scalar.basic import Add, Sub
 
-from pymc_stein.graphs.rewriting import is_tensor, rebuilt, rewritten
+from pymc_stein.graphs.rewriting import rebuilt, rewritten
+from pymc_stein.outcomes.failures import log_less_balance
 from pymc_stein.outcomes.nodes import operands_of
 from pymc_stein.outcomes.planning.linear import (
     ForwardGraph,
@@ -24,6 +25,7 @@ from pymc_stein.outcomes.planning.linear import (
     zeros_like,
 )
 from pymc_stein.outcomes.planning.programs import Pace, Paces, read_from
+from pymc_stein.outcomes.planning.transitions import Transition, obstacle, transition_of
 
 _MOST_TOTALS = 8  # each costs three gradients, and a scalar is balanced for two at most
 _ROUNDING = 1e-6  # relative; a scalar that feeds several totals is off by far more
@@ -56,6 +58,8 @@ class Lookahead(NamedTuple):
     """Whether `outcome` has the variable's own shape."""
     totals: Sequence[TotalKey] = ()
     totals_alone: bool = False
+    transition: Transition | None = None
+    """In a scan's step: a state that is sorted by first, so that `outcome` only breaks ties."""
     reads: Sequence[Variable] = ()
     """The variables of the model's graph that these are computed from."""
 
@@ -79,11 +83,25 @@ def look_ahead(
     path = _path(variable, graph, part, passes_first=is_noise)
     targets = _totals(path, graph, part)
     alone = bool(targets) and not _is_needed(variable, graph, but_for=targets)
+    is_shock = is_step and variable.owner.op.sampler.is_scalar and not targets
+    transition = transition_of(path, part, paces) if is_shock else None
+    if is_step and (node := obstacle(transition.state if transition else path[-1], part, paces)):
+        why = f"a shock in its step cannot be sorted by what {node.op} makes of it"
+        log_less_balance(variable.owner.op.name, why)
     path = _trimmed(path, paces, is_step)
     link = _link(path, zeros_like(variable, "float64"), part)
     totals = [_total_key(variable, target, graph, part, paces) for target in targets]
-    lookahead = Lookahead(path[-1], link, _is_elementwise(path), totals, alone)
-    return _rewritten(lookahead, graph) if lookahead.variables else lookahead
+    lookahead = Lookahead(
+        outcome=path[-1],
+        link=link,
+        is_elementwise=_is_elementwise(path),
+        totals=totals,
+        totals_alone=alone,
+        transition=transition,
+    )
+    if lookahead.variables:
+        lookahead = _rewritten(lookahead, graph)
+    return lookahead._replace(reads=[*lookahead.reads, *(transition.reads if transition else ())])
 
 
 def _path(
@@ -203,9 +221,7 @@ def _total_key(
 
 def _rewritten(lookahead: Lookahead, graph: ForwardGraph) -> Lookahead:
     """Simplify the keys' own nodes, and note which of the model's variables they read."""
-    own = {x for node in graph.nodes for x in (*node.inputs, *node.outputs)}
-    own = {x for x in own if is_tensor(x) and not isinstance(x, Constant)}
-    leaves = {x: x.type() for x in read_from(own, lookahead.variables)}
+    leaves = {x: x.type() for x in read_from(graph.arrays, lookahead.variables)}
     simpler = rewritten(rebuilt(lookahead.variables, given=leaves))
     variables = rebuilt(simpler, given={leaf: x for x, leaf in leaves.items()})
     new = dict(zip(lookahead.variables, variables, strict=True))

@@ -65,6 +65,8 @@ class Group:
 class Sampler(ABC):
     """Gives each row an exact draw, and spreads the rows evenly."""
 
+    is_scalar = False
+    """Whether its outcomes are independent of each other."""
     is_normal = False
     """Of the nodes that are ready, normal ones are drawn last. Others often set their scale."""
     may_give_up = False

@@ -30,6 +30,8 @@ _POOL_TIMES = Times(turn=200e-6, scalar=2000e-9, pymc_scalar=60e-9)
 class ScalarSampler(Sampler):
     """Draws from a `Family`."""
 
+    is_scalar = True
+
     def __init__(self, family: Family) -> None:
         self.family = family
         self.is_normal = type(family.op) is NormalRV
