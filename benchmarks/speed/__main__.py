@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 
 from benchmarks.reporting import DOCS, geometric_mean, machine, publish, save, table
+from benchmarks.speed.outcomes import WIDE_AND_LONG
 
 SHAPES = [(4096, 10), (4096, 100), (4096, 1000)]
 SHAPES += [(20_480, 100), (102_400, 2), (102_400, 10), (1_000_000, 10)]
@@ -30,7 +31,8 @@ MODELS = [
     "latent GP",
     "neural network",
 ]
-OUTCOMES = ["normal", "Poisson", "negative binomial", "Poisson, mean 3,000"]
+OUTCOMES = ["normal", "Poisson", "negative binomial", "normal, six predictors"]
+OUTCOMES += ["Poisson, mean 3,000"]
 OUTCOMES += ["zero-inflated Poisson", "gamma", "ordinal", "Student's t", "truncated normal"]
 OUTCOMES += ["log-normal", "beta", "Wald", "von Mises", "mixture of 30 normals"]
 WORKFLOWS = {
@@ -38,9 +40,10 @@ WORKFLOWS = {
     "gaussian_process": "A GP at 400 new points",
     "forecast": "An AR forecast of 20 series over 365 steps",
     "bambi_predict": "Bambi's `predict` on 30,000 rows",
+    "state_space_forecast": "pymc-extras' state-space forecast",
     "marketing_budget": "pymc-marketing's budget optimiser",
 }
-IN_LIBRARIES = ["bambi_predict", "marketing_budget"]
+IN_LIBRARIES = ["bambi_predict", "state_space_forecast", "marketing_budget"]
 ROOT = Path(__file__).parents[2]
 
 
@@ -178,21 +181,33 @@ def whole_call_table(results):
 
 
 def workflows():
+    """Measure the chosen workflows, and keep the published figures of the others."""
     if options.libraries_python is None:
         return "Not run: it needs --libraries-python."
-    rows = []
-    for name, what in WORKFLOWS.items():
+    path = DOCS / "results" / "workflows.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+    for name in options.workflows:
         python = options.libraries_python if name in IN_LIBRARIES else sys.executable
+        run("first_use", python=python)  # the package's own code is compiled once an install
         with tempfile.TemporaryDirectory() as folder:
             cache = {"PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-            r = run("workflow", name, python=python, environment=cache)
+            results[name] = run("workflow", name, python=python, environment=cache)
+    if options.write:
+        path.write_text(json.dumps(results, indent=1) + "\n")
+    rows = []
+    for name, what in WORKFLOWS.items():
+        r = results[name]
         ratios = (f"**{r[key] / r['whole']:.2f}**" for key in ("first", "later"))
         rows.append([what, f"{r['whole']:.1f} s", *ratios, *(f"{x:.3f}" for x in r["errors"])])
     whole, kept = r["sizes"]
     ratio = f"**{kept / whole:.2f}**"
     rows.append(["That model's saved file", mib(whole), ratio, ratio, "", ""])
     header = ["next step", "on all draws", "first time", "again", "our error", "every 40th's"]
-    return table(header, rows)
+    slowdown = results["state_space_forecast"]["on the same draws"]
+    remark = (
+        f"On the same 100 draws, the state-space forecast takes {slowdown:.1f} times PyMC's time."
+    )
+    return f"{table(header, rows)}\n\n{remark}"
 
 
 def stacks():
@@ -218,7 +233,7 @@ def outcomes_table(stack, python):
 
     rows, results = [], {}
     # PyMC 5 draws categories in a Python loop, which takes minutes at this size.
-    for family in OUTCOMES if python == sys.executable else OUTCOMES[:3]:
+    for family in OUTCOMES if python == sys.executable else OUTCOMES[:4]:
         results[family] = r = run("outcomes", "cheap", family, 20_000, True, python=python)
         rows.append(row(f"20,000 rows, {family}", r["seconds"], r["pymc"], memory(r)))
     new_model = {"PYTENSOR_FLAGS": "base_compiledir={}"}
@@ -260,6 +275,28 @@ def dependent():
     ]
     growth = results[3650]["seconds"] / results[365]["seconds"]
     return f"{table(header, rows)}\n\nTen times the steps take {growth:.1f} times as long."
+
+
+def wide_and_long():
+    rows = []
+    for name in WIDE_AND_LONG:
+        draws = 20 if name.startswith("GARCH") else 100
+        r = run("outcomes", "wide_or_long", name, draws)
+        times = [
+            f"{r['seconds']:.2f} s",
+            f"{r['pymc']:.2f} s",
+            f"**{r['seconds'] / r['pymc']:.1f}**",
+        ]
+        rows.append([name, draws, *times, "yes" if r["is_balanced"] else "no"])
+    return table(["PyMC 6", "draws", "ours", "PyMC's", "ratio", "balanced"], rows)
+
+
+def scenarios():
+    families = ["normal", "Poisson", "gamma"]
+    ratios = [f"**{run('outcomes', 'later_scenario', family):.2f}**" for family in families]
+    return table(
+        ["20,000 rows", *families], [["a later scenario's time over the first's", *ratios]]
+    )
 
 
 def executors():
@@ -336,6 +373,8 @@ SECTIONS = [
     whole_call,
     outcomes,
     dependent,
+    wide_and_long,
+    scenarios,
     executors,
     times,
     ratios,
@@ -353,6 +392,7 @@ if __name__ == "__main__":
     parser.add_argument("--libraries-python", help="one with the `libraries` extra")
     parser.add_argument("--stacks", nargs="+", choices="65", default="65", help="PyMC's versions")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS, help="whole calls")
+    parser.add_argument("--workflows", nargs="+", choices=WORKFLOWS, default=WORKFLOWS)
     parser.add_argument("--patience", type=int, default=20, help="seconds allowed the slow peers")
     parser.add_argument("--only", nargs="+", choices=[section.__name__ for section in SECTIONS])
     parser.add_argument("--write", action="store_true", help="update docs/speed.md")

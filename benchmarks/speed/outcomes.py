@@ -1,6 +1,8 @@
 """Cases that time posterior predictive draws, beside PyMC's call on all draws."""
 
+import logging
 from concurrent.futures import ProcessPoolExecutor
+from logging.handlers import MemoryHandler
 from multiprocessing import get_context
 
 import numpy as np
@@ -8,12 +10,13 @@ import pymc as pm
 import xarray as xr
 
 import pymc_stein
-from benchmarks.speed.clocks import timed, with_peak
+from benchmarks.speed.clocks import best_seconds, timed, with_peak
 
 QUIET = {"progressbar": False, "predictions": True, "var_names": ["new"]}
 CUTS = np.array([0.0, 0.7, 1.3, 2])
 FAMILIES = {
     "normal": lambda m, s: pm.Normal("new", m, s),
+    "normal, six predictors": lambda m, s: pm.Normal("new", m, s),
     "Poisson": lambda m, s: pm.Poisson("new", pm.math.exp(m)),
     "negative binomial": lambda m, s: pm.NegativeBinomial("new", pm.math.exp(m), 3 * s),
     "Poisson, mean 3,000": lambda m, s: pm.Poisson("new", 1000 * pm.math.exp(m)),
@@ -34,12 +37,18 @@ FAMILIES = {
 
 def regression(family, rows):
     rng = np.random.default_rng(0)
+    has_six = family.endswith("six predictors")
     with pm.Model() as model:
-        line = pm.Normal("a") + pm.Normal("b") * pm.Data("x", rng.normal(0, 0.4, rows))
-        FAMILIES[family](line, pm.HalfNormal("s"))
+        if has_six:
+            effect = pm.Data("x", rng.normal(0, 0.4, (rows, 6))) @ pm.Normal("b", shape=6)
+        else:
+            effect = pm.Data("x", rng.normal(0, 0.4, rows)) * pm.Normal("b")
+        FAMILIES[family](pm.Normal("a") + effect, pm.HalfNormal("s"))
     trace = xr.Dataset(
         {name: (("chain", "draw"), rng.normal(1, 0.05, (4, 1000))) for name in "abs"}
     )
+    if has_six:
+        trace["b"] = ("chain", "draw", "predictor"), rng.normal(1, 0.05, (4, 1000, 6))
     return model, trace, trace.isel(chain=[0], draw=slice(100))
 
 
@@ -55,11 +64,63 @@ def cheap(family, rows, with_pymc):
     small = regression(family, 10)
     pymc_stein.sample_posterior_predictive(small[2], small[0], **QUIET)
     size, _, peak = with_peak(ours)
-    figures = {"seconds": min(timed(ours)[1] for _ in range(3)), "peak": peak, "size": size}
+    figures = {"seconds": best_seconds(ours), "peak": peak, "size": size}
     if with_pymc:
         pm.sample_posterior_predictive(kept, model, **QUIET)
-        figures["pymc"] = timed(lambda: pm.sample_posterior_predictive(trace, model, **QUIET))[1]
+        figures["pymc"] = best_seconds(
+            lambda: pm.sample_posterior_predictive(trace, model, **QUIET)
+        )
     return figures
+
+
+def later_scenario(family):
+    """Return the time of a second scenario in a block over that of the first."""
+    model, _, kept = regression(family, 20_000)
+
+    def seconds():
+        options = {"random_seed": 1, **QUIET}
+        return timed(lambda: pm.sample_posterior_predictive(kept, model, **options))[1]
+
+    times = []
+    for _ in range(4):
+        with pymc_stein.balanced_noise():
+            first = seconds()
+            pm.set_data({"x": -model["x"].get_value()}, model)
+            times.append([first, seconds()])
+    first, later = np.min(times[1:], axis=0)
+    return later / first
+
+
+WIDE_AND_LONG = {
+    "Dirichlet, 40 vectors of 200": lambda s: pm.Dirichlet("new", s * np.ones((40, 200))),
+    "Dirichlet, 40 vectors of 2,000": lambda s: pm.Dirichlet("new", s * np.ones((40, 2000))),
+    "Multinomial, 40 vectors of 200": lambda s: multinomial(s, 200),
+    "Multinomial, 40 vectors of 2,000": lambda s: multinomial(s, 2000),
+    "GARCH, 3,000 steps": lambda s: pm.GARCH11("new", s, 0.2, 0.5, 1, shape=3000),
+    "GARCH, 30,000 steps": lambda s: pm.GARCH11("new", s, 0.2, 0.5, 1, shape=30_000),
+}
+
+
+def multinomial(scale, parts):
+    weights = pm.math.softmax(scale * np.linspace(-2, 2, parts))
+    pm.Multinomial("new", 200, weights, shape=(40, parts))
+
+
+def wide_or_long(name, draws):
+    """Time both calls on the same draws, once compiled, and say whether ours gave up."""
+    _, _, kept = regression("normal", 1)
+    kept = kept.isel(draw=slice(draws))
+    with pm.Model() as model:
+        WIDE_AND_LONG[name](pm.HalfNormal("s"))
+    handler = MemoryHandler(capacity=1000)
+    logging.getLogger("pymc.stein_thin").addHandler(handler)
+
+    def seconds(package):
+        return best_seconds(lambda: package.sample_posterior_predictive(kept, model, **QUIET), 30)
+
+    figures = {"pymc": seconds(pm), "seconds": seconds(pymc_stein)}
+    gave_up = any("Not balanced" in record.getMessage() for record in handler.buffer)
+    return figures | {"is_balanced": not gave_up}
 
 
 def first_call(package):

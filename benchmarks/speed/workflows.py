@@ -4,6 +4,7 @@ Each returns a model, its trace, and the step. That gives a figure to report, an
 """
 
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import pymc as pm
 from scipy.integrate import solve_ivp
 
 import pymc_stein
-from benchmarks.speed.clocks import timed
+from benchmarks.speed.clocks import best_seconds, timed
 
 KEPT, OFFSETS = 100, 5
 SAMPLING = {"chains": 4, "random_seed": 0, "progressbar": False}
@@ -90,12 +91,34 @@ def bambi_predict():
 
     def step(trace, is_ours):
         options = {"data": data[300:], "kind": "response", "inplace": False, "random_seed": 1}
-        if is_ours:
-            with pymc_stein.balanced_noise():
-                return upper_band(model.predict(trace, **options).posterior_predictive["y"])
-        return upper_band(model.predict(trace, **options).posterior_predictive["y"])
+        with pymc_stein.balanced_noise() if is_ours else nullcontext():
+            return upper_band(model.predict(trace, **options).posterior_predictive["y"])
 
     return model, model.fit(**SAMPLING), step
+
+
+def state_space_forecast():
+    from pymc_extras.statespace import structural
+
+    rng = np.random.default_rng(0)
+    months = pd.date_range("2020-01-01", periods=60, freq="MS")
+    series = pd.DataFrame({"y": rng.normal(0, 0.5, 60).cumsum() + rng.normal(0, 0.3, 60)}, months)
+    level = structural.LevelTrend(name="level", order=1, innovations_order=1)
+    state_space = (level + structural.MeasurementError(name="noise")).build(verbose=False)
+    with pm.Model(coords=state_space.coords) as model:
+        pm.Deterministic("P0", pm.math.constant(np.eye(1)), dims=state_space.param_dims["P0"])
+        pm.Normal("initial_level", dims=state_space.param_dims["initial_level"])
+        pm.HalfNormal("sigma_level", dims=state_space.param_dims["sigma_level"])
+        pm.HalfNormal("sigma_noise")
+        state_space.build_statespace_graph(series)
+
+    def step(trace, is_ours):
+        options = {"start": months[-1], "periods": 24, "random_seed": 1, "progressbar": False}
+        with pymc_stein.balanced_noise() if is_ours else nullcontext():
+            result = state_space.forecast(trace, verbose=False, **options)
+        return upper_band(result["forecast_observed"])
+
+    return model, pm.sample(model=model, **SAMPLING), step
 
 
 def marketing_budget():
@@ -136,5 +159,10 @@ def measure(name):
     ((thinned, figure), first), (_, later) = timed(ours), timed(ours)
     (truth, scale), whole = timed(lambda: step(idata, False))
     errors = [np.sqrt(np.mean(((x - truth) / scale) ** 2)) for x in (figure, evenly)]
-    sizes = [file_size(idata), file_size(thinned)] if name == "marketing_budget" else None
-    return {"first": first, "later": later, "whole": whole, "errors": errors, "sizes": sizes}
+    figures = {"first": first, "later": later, "whole": whole, "errors": errors}
+    if name == "marketing_budget":
+        figures["sizes"] = [file_size(idata), file_size(thinned)]
+    if name == "state_space_forecast":
+        balanced = best_seconds(lambda: step(thinned, True))
+        figures["on the same draws"] = balanced / best_seconds(lambda: step(thinned, False))
+    return figures
