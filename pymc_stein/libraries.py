@@ -21,9 +21,9 @@ def balanced_noise() -> Iterator[None]:
     """Within the block, posterior predictive draws get balanced noise, and one seed is one noise.
 
     ``pm.sample_posterior_predictive`` is then :func:`sample_posterior_predictive`, which covers
-    pymc-marketing, CausalPy and pymc-extras. Bambi's ``predict`` is covered too. Each library keeps
-    its own handling of new data, scales and groups. Other threads are not affected, blocks may
-    nest, and all is as before afterwards.
+    pymc-marketing and pymc-extras. Bambi's ``predict`` is covered too. Each library keeps its own
+    handling of new data, scales and groups. Other threads are not affected, blocks may nest, and
+    all is as before afterwards.
 
     Calls with the same ``random_seed`` share the noise of each variable that has the same name and
     shape, so that it cancels in the difference between two scenarios. For that the block remembers

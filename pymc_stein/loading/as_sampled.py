@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_stein.alerts import warn
 from pymc_stein.loading.aligned_trace import AlignedTrace
 from pymc_stein.loading.loader import DrawLoader
+from pymc_stein.loading.model_check import run_model_check
 from pymc_stein.traces.containers import Container, write_groups
 from pymc_stein.traces.trace import Trace
 
@@ -14,6 +16,8 @@ def as_sampled(idata: Container, given_model: Any) -> Container:
     """Return the trace with every free variable as the PyMC model has it."""
     trace = Trace(idata)
     loader, group = DrawLoader(trace, given_model, None), trace.posterior
+    if not loader.adapter.knows_layout:
+        _check_model(loader)
     alignment = AlignedTrace.candidates(loader, check=False)[0].alignment
     draws = loader.draws(alignment, np.argsort(trace.order))
     if alignment.is_converted:
@@ -28,3 +32,14 @@ def as_sampled(idata: Container, given_model: Any) -> Container:
     }
     posterior = group.dataset.drop_dims(loader.adapter.leftover_dims, errors="ignore")
     return write_groups(trace.groups | {"posterior": posterior.assign(variables)}, like=idata)
+
+
+def _check_model(loader: DrawLoader) -> None:
+    """Nothing else would show that the library has edited the draws in an unknown way."""
+    check = run_model_check(AlignedTrace.candidates(loader))
+    if check.evidence not in ("log density", "converged run"):
+        warn(
+            f"This release of {loader.adapter.library} is not known here, and nothing in the trace "
+            "shows that its draws are those of its PyMC model. The predictions may be wrong. Use "
+            "the library's own predictive call within balanced_noise."
+        )

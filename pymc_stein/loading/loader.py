@@ -13,6 +13,7 @@ from pymc_stein.core.types import Array
 from pymc_stein.graphs.compiling import Data
 from pymc_stein.model.cache import CompiledModel
 from pymc_stein.model.density import Density
+from pymc_stein.model.dropped import DroppedVariable
 from pymc_stein.model.libraries.lookup import find_model, which_object
 from pymc_stein.model.variables import sampled_variables
 from pymc_stein.traces.alignment import align
@@ -56,11 +57,12 @@ class DrawLoader:
         self._compile_kwargs = compile_kwargs or {}
         located = trace.posterior_rows(np.arange(len(trace)))
         stored = {str(name) for name in located.group.dataset.variables if located.has(name)}
-        self._dropped = {
-            name: recipe
-            for name, recipe in self.adapter.dropped().items()
-            if name not in stored and stored.issuperset(recipe.sources)
+        dropped = {
+            name: DroppedVariable(self.model, name, deterministic)
+            for name, deterministic in self.adapter.dropped().items()
+            if name not in stored
         }
+        self._dropped = {name: x for name, x in dropped.items() if stored.issuperset(x.sources)}
         stored |= set(self._dropped)
         self.free = sampled_variables(self.model, stored)
         self._missing = [rv.name for rv in self.free if rv.name not in stored]
@@ -83,8 +85,8 @@ class DrawLoader:
         require_memory(len(self.trace), width, _COPIES)
 
         def load(name: str) -> Array:
-            if recipe := self._dropped.get(name):
-                return recipe.rebuild(*map(load, recipe.sources))
+            if dropped := self._dropped.get(name):
+                return dropped.rebuild(list(map(load, dropped.sources)), alignment.data)
             dims = group.other_dims(group.dataset.variables[name])
             wanted = self.model.named_vars_to_dims.get(name, ())
             return align(located.borrow(name), dims, group.dataset, wanted, alignment.coords)
@@ -104,15 +106,17 @@ class DrawLoader:
         """Return the model's density, and the draws as its points. Nothing is evaluated yet."""
         if alignment.is_converted:
             draws = self.adapter.to_sampled(draws)
-        values = self.compiled.variables.unconstrain(list(draws.values()), alignment.data)
+        compiled, model = self.compiled, self.model
+        if self.adapter.freezes_data and not alignment.differences:
+            compiled, model = compiled.frozen(model)
+        in_order = [draws[member.name] for member in compiled.variables.members]
+        values = compiled.variables.unconstrain(in_order, alignment.data)
         shapes = tuple(value.shape[1:] for value in values)
         columns = [value.reshape(len(value), int(np.prod(value.shape[1:]))) for value in values]
         points = np.concatenate(columns, 1, dtype=float) if len(columns) > 1 else columns[0]
         by_nutpie = any(
             x.attrs.get("inference_library") == "nutpie" for x in self.trace.groups.values()
         )
-        graphs = self.compiled.graphs(
-            self.model, shapes, alignment.data, self._compile_kwargs, by_nutpie
-        )
+        graphs = compiled.graphs(model, shapes, alignment.data, self._compile_kwargs, by_nutpie)
         graphs.try_indices(points, alignment.data)
         return Density(graphs, alignment.data), np.ascontiguousarray(points, float)

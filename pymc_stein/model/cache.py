@@ -1,12 +1,15 @@
 """Keep what has been built and compiled for a model for as long as the model lives."""
 
+import pickle
 from collections.abc import Sequence
+from hashlib import sha256
 from weakref import WeakKeyDictionary
 
 import pymc as pm
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.tensor import TensorVariable
 
-from pymc_stein.graphs.compiling import Data, guard
+from pymc_stein.graphs.compiling import Data, guard, shared_leaves
 from pymc_stein.model.data import ModelData, observations
 from pymc_stein.model.graphs import Graphs
 from pymc_stein.model.variables import FreeVariables, Shapes
@@ -22,6 +25,7 @@ class CompiledModel:
         self.variables = FreeVariables(model, free)
         self.data = ModelData(model, free)
         self._graphs: dict[tuple, Graphs] = {}
+        self._frozen: dict[bytes, pm.Model] = {}
 
     @staticmethod
     def of(model: pm.Model, free: Sequence[TensorVariable]) -> "CompiledModel":
@@ -30,6 +34,18 @@ class CompiledModel:
             if model not in _cache or _cache[model].structure != _structure(model, free):
                 _cache[model] = CompiledModel(model, free)
             return _cache[model]
+
+    def frozen(self, model: pm.Model) -> tuple["CompiledModel", pm.Model]:
+        """Return a copy of the model whose data are constants. It is kept until those change."""
+        with guard.lock:
+            leaves = shared_leaves([*model.named_vars.values(), *observations(model).values()])
+            values = [leaf.get_value(borrow=True) for leaf in leaves]
+            digest = sha256(pickle.dumps(values)).digest()
+            if digest not in self._frozen:
+                self._frozen = {digest: freeze_dims_and_data(model)}
+            copy = self._frozen[digest]
+            names = {member.name for member in self.variables.members}
+            return CompiledModel.of(copy, [rv for rv in copy.free_RVs if rv.name in names]), copy
 
     def graphs(
         self,

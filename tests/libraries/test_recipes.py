@@ -1,5 +1,7 @@
 """Run each recipe of docs/libraries.md as written, and judge it by the full trace."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,6 +14,7 @@ from tests.helpers import (
     caught,
     code_blocks,
     edited,
+    evaluated,
     flat,
     group,
     naive_errors,
@@ -100,6 +103,10 @@ def test_pymc_marketing(rng):
     names = run("pymc-marketing", spend=spend, sales=sales, new_weeks=new_weeks)
     mmm, name = names["mmm"], "channel_contribution"
     assert_stands_for(flat(mmm.idata, name), flat(names["idata"], name))
+    # The gradient is that of a frozen copy, whose variables come in another order.
+    frozen, unfrozen = (evaluated(names["idata"], given) for given in (mmm, mmm.model))
+    np.testing.assert_allclose(frozen.logp, unfrozen.logp)
+    np.testing.assert_allclose(np.sort(frozen.scores), np.sort(unfrozen.scores), atol=1e-6)
     own = pymc_stein.sample_posterior_predictive(mmm.idata, mmm)
     assert group(own, "posterior_predictive").y.shape == (1, 100, 60)
     mmm.idata = names["idata"]
@@ -113,6 +120,27 @@ def test_pymc_marketing(rng):
     with caught():
         again = pm.stein_thin(edited(names["idata"]), mmm, draws=100)
     assert_stands_for(flat(again, name), flat(names["idata"], name))
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="CausalPy needs PyMC 5")
+def test_causalpy(rng):
+    import causalpy
+
+    data = pd.DataFrame({"t": np.arange(100) / 100})
+    data["y"] = rng.normal(1 + data.t + 0.5 * (data.index >= 70), 0.3)
+    ours = run("CausalPy", data=data)["result"]
+    regression = causalpy.pymc_models.LinearRegression(sample_kwargs={"random_seed": 1})
+    theirs = causalpy.InterruptedTimeSeries(data, 70, formula="y ~ 1 + t", model=regression)
+    assert ours.post_impact.equals(theirs.post_impact)
+
+    def error_of_mean(result):
+        outcomes = result.idata.posterior_predictive["y_hat"]
+        return ((outcomes - result.idata.posterior["mu"]).mean(["chain", "draw"]) ** 2).mean()
+
+    assert error_of_mean(ours) < 0.1 * error_of_mean(theirs)
+    on_all_draws = ours.effect_summary().table
+    ours.model.idata = pm.stein_thin(ours.idata, ours.model, draws=100, plain=True)
+    assert ours.effect_summary().table.equals(on_all_draws)
 
 
 def test_pymc_bart(data):

@@ -1,7 +1,7 @@
 """All that the package asks of a library. The defaults are those of PyMC itself."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import pymc as pm
 
@@ -11,23 +11,19 @@ Draws = dict[str, Array]
 """Free variables by name, with the draws along the first axis."""
 
 
-class Dropped(NamedTuple):
-    """How to rebuild a free variable that the library leaves out of its traces."""
-
-    sources: tuple[str, ...]
-    rebuild: Callable[..., Array]
-
-
 class Adapter:
     """Stands between a library's model object and the PyMC model that it samples.
 
-    It must not import its library, which may not be installed.
+    It must not import its library, which may not be installed, and must not fail or guess where
+    that has changed.
     """
 
     library: ClassVar[str] = "PyMC"
     model_class: ClassVar[str] = "pymc.Model"
     edits_traces: ClassVar[bool] = False
     """Whether its posterior may differ from what was sampled, so that PyMC cannot use it."""
+    freezes_data: ClassVar[bool] = False
+    """Whether it samples with the data as constants. A gradient like its own is in the cache."""
     leftover_dims: ClassVar[tuple[str, ...]] = ()
     """Those of the variables that its own predictions leave in the posterior."""
     drawing_module: ClassVar[str | None] = None
@@ -52,12 +48,17 @@ class Adapter:
         return self.holder
 
     @property
+    def knows_layout(self) -> bool:
+        """False for a release that is built otherwise. Its PyMC model is then used as it is."""
+        return True
+
+    @property
     def rejects_extra_coords(self) -> bool:
         """Whether its predictions fail on a result that is not ``plain``."""
         return False
 
-    def dropped(self) -> dict[str, Dropped]:
-        """Return the free variables that its traces may lack."""
+    def dropped(self) -> dict[str, str]:
+        """Name the free variables that its traces may lack, and a Deterministic linear in each."""
         return {}
 
     def conversions(self, attrs: Mapping) -> tuple[bool, ...]:

@@ -1,28 +1,50 @@
-"""Bambi drops some variables from its traces, and moves the intercept in some."""
+"""Bambi drops some variables from its traces, and up to 0.21 it moves the intercept in some.
+
+Since its rewrite it samples ``Intercept_centered``, and the intercept is a Deterministic.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 
 from pymc_stein.core.types import Array
-from pymc_stein.model.libraries.adapter import Adapter, Draws, Dropped
+from pymc_stein.model.libraries.adapter import Adapter, Draws
 
-_OFFSET = "_offset"
+_SUFFIXES = ("_offset", "_centered")  # of a free variable, after the name of its Deterministic
+
+
+class _Centring(NamedTuple):
+    """An intercept that is sampled at the predictors' means, and stored at 0."""
+
+    intercept: str
+    slopes: list[str]
+    means: Array
+
+
+class _Layout(NamedTuple):
+    """What a release of Bambi does around the PyMC model."""
+
+    centrings: list[_Centring]
+    counts_coordinates: bool
+    """Whether its `predict` counts those of the group effects."""
 
 
 class Bambi(Adapter):
     """For a `bambi.Model`."""
 
-    library, model_class = "Bambi", "bambi.Model"
+    library = "Bambi"
+    model_class = "bambi.Model"
     edits_traces = True
     leftover_dims = ("__obs__",)
     drawing_module = "bambi.families.family"
 
     @staticmethod
     def recognizes(holder: Any) -> bool:
-        return hasattr(holder, "backend") and hasattr(holder, "center_predictors")
+        is_bambis = type(holder).__module__.startswith("bambi.")
+        return hasattr(holder, "backend") and (is_bambis or hasattr(holder, "center_predictors"))
 
     @staticmethod
     def has_signed(attrs: Mapping) -> bool:
@@ -33,56 +55,70 @@ class Bambi(Adapter):
         return getattr(self.holder.backend, "model", None)
 
     @property
+    def knows_layout(self) -> bool:
+        return self._layout is not None
+
+    @property
     def rejects_extra_coords(self) -> bool:
-        """Its `predict` counts the coordinates of group effects."""
-        return any(part.component.group_specific_terms for part in self._parts)
+        return self._layout is not None and self._layout.counts_coordinates
 
-    def dropped(self) -> dict[str, Dropped]:
-        """An offset is the ratio of a group effect and its sigma."""
-        from pytensor.graph.traversal import ancestors  # calls without a model must not need it
-
-        model, found = self.holder.backend.model, {}
-        for offset in model.free_RVs:
-            effect = offset.name.removesuffix(_OFFSET)
-            if effect != offset.name and effect in model.named_vars:
-                named = {x for name, x in model.named_vars.items() if name != effect}
-                factors = named.intersection(ancestors([model[effect]], blockers=named)) - {offset}
-                if len(factors) == 1:
-                    found[offset.name] = Dropped((effect, factors.pop().name), _offsets)
-        return found
+    def dropped(self) -> dict[str, str]:
+        model = self.holder.backend.model
+        deterministics = {variable.name for variable in model.deterministics}
+        return {
+            rv.name: rv.name.removesuffix(suffix)
+            for rv in model.free_RVs
+            for suffix in _SUFFIXES
+            if rv.name.removesuffix(suffix) in deterministics
+        }
 
     def conversions(self, attrs: Mapping) -> tuple[bool, ...]:
         """It moves the intercept, and signs the trace, after MCMC and Laplace but not after VI."""
-        if not self.holder.center_predictors:
+        if self._layout is None or not self._layout.centrings:
             return (False,)
         return (True,) if self.has_signed(attrs) else (True, False)
 
     def to_sampled(self, draws: Draws) -> Draws:
-        return self._with_intercept_moved(draws, 1)
+        return self._with_intercepts_moved(draws, sign=1)
 
     def to_stored(self, draws: Draws) -> Draws:
-        return self._with_intercept_moved(draws, -1)
+        return self._with_intercepts_moved(draws, sign=-1)
 
-    @property
-    def _parts(self) -> list[Any]:
-        return list(self.holder.backend.distributional_components.values())
+    @cached_property
+    def _layout(self) -> _Layout | None:
+        """None if this is neither release that we know."""
+        backend = self.holder.backend
+        has_centered = any(name.endswith("_centered") for name in self.dropped())
+        if has_centered or hasattr(backend.model, "__bambi_attrs__"):
+            return _Layout(centrings=[], counts_coordinates=False)
+        try:
+            parts = list(backend.distributional_components.values())
+            centrings = map(_centring, parts) if self.holder.center_predictors else ()
+            return _Layout(
+                centrings=[centring for centring in centrings if centring],
+                counts_coordinates=any(part.component.group_specific_terms for part in parts),
+            )
+        except (AttributeError, TypeError):
+            return None
 
-    def _with_intercept_moved(self, draws: Draws, sign: int) -> Draws:
-        """The intercept is sampled at the predictors' means and stored at 0."""
+    def _with_intercepts_moved(self, draws: Draws, sign: int) -> Draws:
         draws = dict(draws)
-        for part in self._parts:
-            terms = [part.component.intercept_term, *part.component.common_terms.values()]
-            if terms[0] is None or len(terms) == 1:
-                continue
-            name, *slope_names = (term.alias or term.name for term in terms)
-            if {name, *slope_names} <= set(draws):
-                count, *levels = draws[name].shape
+        for intercept, slope_names, means in self._layout.centrings if self._layout else ():
+            if {intercept, *slope_names} <= set(draws):
+                count, *levels = draws[intercept].shape
                 slopes = np.hstack([draws[x].reshape(count, -1, *levels) for x in slope_names])
-                means = part.design_matrix_without_intercept.mean(axis=0)
-                draws[name] = draws[name] + sign * np.einsum("k,nk...->n...", means, slopes)
+                shift = np.einsum("k,nk...->n...", means, slopes)
+                draws[intercept] = draws[intercept] + sign * shift
         return draws
 
 
-def _offsets(effect: Array, sigma: Array) -> Array:
-    """Divide draws of a group effect by those of its sigma, broadcasting as the model does."""
-    return effect / np.expand_dims(sigma, tuple(range(1, 1 + effect.ndim - sigma.ndim)))
+def _centring(part: Any) -> _Centring | None:
+    intercept = part.component.intercept_term
+    slopes = list(part.component.common_terms.values())
+    if intercept is None or not slopes:
+        return None
+    return _Centring(
+        intercept=intercept.alias or intercept.name,
+        slopes=[term.alias or term.name for term in slopes],
+        means=part.design_matrix_without_intercept.mean(axis=0),
+    )

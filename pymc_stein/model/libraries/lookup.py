@@ -8,6 +8,7 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_stein.alerts import listing
 from pymc_stein.model import libraries
 from pymc_stein.model.libraries.adapter import Adapter
 
@@ -32,24 +33,48 @@ def given_or_context(model: Any) -> Any:
 
 
 def find_model(given: Any) -> tuple[pm.Model, Adapter]:
-    """Follow `.model` to a PyMC model, or to a library's that is built."""
+    """Follow `.model` to a PyMC model or a library's. Else take the only one that is held."""
     if given is None:
         raise TypeError(
             "No model: pass the one that was sampled, or call in `with model:`. To thin without "
             "one, matching the draws as they are, pass debias=False."
         )
-    holder, kinds = given, list[type[Adapter]]([Adapter, *adapters()])
-    for _ in range(_MOST_WRAPPERS + 1):
-        adapter = next((x(holder) for x in kinds if x.recognizes(holder)), None)
-        if adapter is not None and adapter.model is not None:
-            return adapter.model, adapter
-        if adapter is not None or (hasattr(holder, "fit") and not hasattr(holder, "model")):
-            raise ValueError(f"The {type(given).__name__} is not built. Fit or build it first.")
-        holder = getattr(holder, "model", None)
+    holders = [given]
+    while _adapter_of(holders[-1]) is None and len(holders) <= _MOST_WRAPPERS:
+        holders.append(getattr(holders[-1], "model", None))
+    adapter = _adapter_of(holders[-1]) or _only_one_held(holders)
+    kind = type(given).__name__
+    if adapter is not None and adapter.model is not None:
+        return adapter.model, adapter
+    if adapter is not None or any(hasattr(holder, "fit") for holder in holders):
+        raise ValueError(
+            f"The {kind} is not built, or keeps its PyMC model out of sight. Fit or build it "
+            "first, or pass the pm.Model that was sampled."
+        )
     raise TypeError(
-        f"model must be a pm.Model or hold one as .model, got {type(given).__name__}. The "
-        "trace comes first, then the model, then options by keyword, such as draws=300."
+        f"model must be a pm.Model or hold one, got {kind}. The trace comes first, then the "
+        "model, then options by keyword, such as draws=300."
     )
+
+
+def _adapter_of(holder: Any) -> Adapter | None:
+    kinds: list[type[Adapter]] = [Adapter, *adapters()]
+    return next((kind(holder) for kind in kinds if kind.recognizes(holder)), None)
+
+
+def _only_one_held(holders: list[Any]) -> Adapter | None:
+    found: dict[str, Adapter] = {}
+    for holder in holders:
+        for name in (*getattr(holder, "__dict__", ()), *getattr(type(holder), "__slots__", ())):
+            adapter = _adapter_of(getattr(holder, name, None))
+            if adapter is not None and all(adapter.model is not x.model for x in found.values()):
+                found[name] = adapter
+    if len(found) > 1:
+        raise TypeError(
+            f"The {type(holders[0]).__name__} holds several PyMC models ({listing(list(found))}). "
+            "Pass the pm.Model that was sampled."
+        )
+    return next(iter(found.values()), None)
 
 
 def signer(attrs: Mapping) -> type[Adapter] | None:
