@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pymc_stein.arrays import energy_distance, ksd_array, thin_array
     from pymc_stein.comparison import summary
     from pymc_stein.diagnostics import KSDTestResult, ksd, ksd_by_chain, ksd_test
+    from pymc_stein.emulation import emulate, mcse
     from pymc_stein.libraries import balanced_noise
     from pymc_stein.plots import plot_error, plot_ksd, plot_origin, plot_selection
     from pymc_stein.predictive import repeat_chains, sample_posterior_predictive
@@ -22,11 +23,13 @@ __all__ = [
     "ModelMismatchError",
     "SteinWarning",
     "balanced_noise",
+    "emulate",
     "energy_distance",
     "ksd",
     "ksd_array",
     "ksd_by_chain",
     "ksd_test",
+    "mcse",
     "plot_error",
     "plot_ksd",
     "plot_origin",
@@ -42,6 +45,7 @@ _HOMES = {
     "arrays": ["energy_distance", "ksd_array", "thin_array"],
     "comparison": ["summary"],
     "diagnostics": ["KSDTestResult", "ksd", "ksd_by_chain", "ksd_test"],
+    "emulation": ["emulate", "mcse"],
     "libraries": ["balanced_noise"],
     "plots": ["plot_error", "plot_ksd", "plot_origin", "plot_selection"],
     "predictive": ["repeat_chains", "sample_posterior_predictive"],

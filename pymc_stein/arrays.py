@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ def thin_array(
     equivalent_draws: float | None = None,
     focus: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    keep: ArrayLike | None = None,
     logp: ArrayLike | None = None,
     hessian_diag: ArrayLike | None = None,
     method: Method = "anchored",
@@ -73,6 +75,8 @@ def thin_array(
     weights : array_like of shape (n,) or (chain, draw), optional
         One non-negative number a draw, as from nested or importance sampling. The draws that are
         kept weigh alike, and stand for the weighted ones.
+    keep : array_like of int, optional
+        Rows that the result must start with, such as an earlier result. `draws` counts them too.
     logp : array_like of shape (n,) or (chain, draw), optional
         The log density, up to a constant. ``"regularized"`` needs it; ``"anchored"`` needs it
         to weigh separate modes, and otherwise only omits the entropy term.
@@ -130,6 +134,8 @@ def thin_array(
             warn(f"The draws may be chosen badly, because {_NEGATED}. {_RIGHT_SIGN}.")
     if focus is not None:
         sample = replace(sample, focus=_focus_table(focus, np.shape(points)[:-1], rows))
+    if keep is not None:
+        sample = sample.keeping(_checked_rows(keep, prod(np.shape(points)[:-1])), rows)
     with showing_progress(progressbar) as track:
         return rows[select(sample, settings, track).rows]
 
@@ -286,6 +292,18 @@ def _focus_table(focus: ArrayLike, draws_shape: tuple[int, ...], rows: Array) ->
     if not np.isfinite(table).all():
         raise ValueError("focus holds NaN or infinite values. It must be defined at every draw.")
     return table[:, varies(table)].astype(float)
+
+
+def _checked_rows(keep: ArrayLike, count: int) -> Array:
+    rows = np.asarray(keep)
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise TypeError(
+            f"keep must list row numbers, as thin_array returns them, got {rows.dtype} of shape "
+            f"{rows.shape}."
+        )
+    if ((rows < 0) | (rows >= count)).any():
+        raise ValueError(f"keep must hold rows from 0 to {count - 1}. Is it of these points?")
+    return rows.astype(np.intp)
 
 
 def _read(

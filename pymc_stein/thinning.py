@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pymc_stein.alerts import log
 from pymc_stein.core.inputs.settings import (
     HessianSource,
@@ -32,6 +34,7 @@ def stein_thin(
     draws: int | None = None,
     equivalent_draws: float | None = None,
     focus: str | Sequence[str | xr.DataArray] | xr.DataArray | xr.Dataset | None = None,
+    keep: Container | None = None,
     debias: bool = True,
     progressbar: bool = True,
     weights: str | xr.DataArray | ArrayLike | None = None,
@@ -71,6 +74,10 @@ def stein_thin(
     focus : str, list of str, DataArray or Dataset, optional
         The quantities that matter most: names from the posterior or from another group with its
         draws (``"group/name"`` picks the group), or values computed over chain and draw.
+    keep : InferenceData, DataTree or Dataset, optional
+        An earlier result of this trace. Its draws come first, in their order, and the rest are
+        chosen to complete them. `draws` counts them too, and is by default at least twice theirs.
+        Any weights that it remembers apply again.
     debias : bool, default True
         Use the gradient to correct burn-in, bias and the weights of separate modes. If False, the
         draws are matched as they are. A model that fits the trace then still guides the choice
@@ -138,6 +145,7 @@ def stein_thin(
     --------
     sample_posterior_predictive : Predict from the result, with variance reduction.
     summary, plot_error : Check what was lost.
+    mcse, emulate : Errors and tails for your own function of the kept draws.
     thin_array : The same for NumPy arrays.
 
     References
@@ -170,7 +178,8 @@ def stein_thin(
     from pymc_stein.report.record import log_selection, next_step, record_selection
     from pymc_stein.traces.containers import write_groups
     from pymc_stein.traces.focus import Focus
-    from pymc_stein.traces.result import DIAGNOSTICS, subset_groups
+    from pymc_stein.traces.origins import rows_to_keep
+    from pymc_stein.traces.result import DIAGNOSTICS, read_weights_of_input, subset_groups
     from pymc_stein.traces.trace import Trace
     from pymc_stein.traces.weights import read_weights
 
@@ -182,7 +191,10 @@ def stein_thin(
     trace = Trace(
         with_warmup_like_posterior(idata, model) if include_warmup else idata, include_warmup
     )
-    settings.size(len(trace), len(trace))
+    earlier = np.zeros(0, int) if keep is None else rows_to_keep(trace, keep)
+    settings.size(len(trace), len(trace), len(earlier))
+    if weights is None and keep is not None and method == "anchored":
+        weights = read_weights_of_input(keep)
     priority = None if focus is None else Focus.read(trace, focus)
     masses = None if weights is None else read_weights(trace, weights)
 
@@ -205,6 +217,8 @@ def stein_thin(
                 in_force = replace(settings, debias=False)
         if priority is not None:
             source = source._replace(sample=priority.added_to(source.sample, source.rows))
+        if len(earlier):
+            source = source._replace(sample=source.sample.keeping(earlier, source.rows))
         selection = select(source.sample, in_force, track)
         groups = subset_groups(trace, source.rows[selection.rows], plain)
         if not plain:

@@ -9,7 +9,16 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "pymc_stein"
 STEPS = {"core.weigh", "core.search", "core.measure", "core.noise"}
 BASICS = {"alerts", "core", "core.numerics", "core.inputs"}
-BELOW_LOADING = {"core.geometry", "display", "graphs", "model", "traces", *BASICS, *STEPS}
+BELOW_LOADING = {
+    "core.geometry",
+    "core.emulate",
+    "display",
+    "graphs",
+    "model",
+    "traces",
+    *BASICS,
+    *STEPS,
+}
 MAY_IMPORT = {
     "alerts": set(),
     "version": set(),
@@ -18,6 +27,7 @@ MAY_IMPORT = {
     "core.inputs": {"alerts", "core", "core.numerics"},
     "core.geometry": BASICS,
     **{step: {"core.geometry", *BASICS} for step in STEPS},
+    "core.emulate": {"core.geometry", "core.weigh", *BASICS},
     "core.selection": {"core.geometry", *BASICS, *STEPS},
     "display": {"core", "core.numerics"},
     "graphs": {"display", *BASICS},

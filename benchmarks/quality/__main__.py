@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.quality import (
+    costly,
     dependent,
     distribution,
     exact,
@@ -22,6 +23,7 @@ PARTS = [
     "dependent",
     "totals",
     "scenarios",
+    "costly",
     "summaries",
     "exact",
     "modes",
@@ -45,6 +47,7 @@ def main():
         "dependent": dependent.run,
         "totals": dependent.run_totals,
         "scenarios": scenarios.run,
+        "costly": partial(costly.run, *inputs),
         "summaries": summaries.run,
         "exact": exact.run,
         "modes": modes.run,

@@ -134,18 +134,18 @@ def groups():
     return Posterior("12 groups", model, lambda v: v["mu"] + v["tau"] * v["z"], held_out=False)
 
 
-def poisson_groups():
+def poisson_groups(count=400):
     rng = np.random.default_rng(0)
-    group, x = np.repeat(np.arange(400), 5), rng.normal(size=2000)
-    counts = rng.poisson(np.exp(1 + 0.3 * x + rng.normal(0, 0.5, 400)[group]))
+    group, x = np.repeat(np.arange(count), 5), rng.normal(size=5 * count)
+    counts = rng.poisson(np.exp(1 + 0.3 * x + rng.normal(0, 0.5, count)[group]))
     with pm.Model() as model:
-        level = pm.Normal("a", 0, 2) + pm.HalfNormal("tau") * pm.Normal("z", shape=400)
+        level = pm.Normal("a", 0, 2) + pm.HalfNormal("tau") * pm.Normal("z", shape=count)
         pm.Poisson("y", pm.math.exp(level[group] + pm.Normal("b") * x), observed=counts)
 
     def rate(v):
         return np.exp(v["a"] + v["tau"] * v["z"][:, some(group)] + v["b"] * some(x))
 
-    return Posterior("Poisson, 400 groups", model, rate, held_out=False)
+    return Posterior(f"Poisson, {count} groups", model, rate, held_out=False)
 
 
 def horseshoe():

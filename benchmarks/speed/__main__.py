@@ -299,6 +299,22 @@ def scenarios():
     )
 
 
+def emulation():
+    rows = []
+    for size in [
+        (4000, 50, 1),
+        (4000, 50, 1000),
+        (40_000, 50, 1),
+        (4000, 500, 1),
+        (4000, 50, 10_000),
+    ]:
+        r = run("emulation", *size)
+        calls = [r["mcse"], r["emulate"]]
+        cells = [f"{time:.2f} s, **{time / r['thin']:.1f}**, {mib(peak)}" for time, peak in calls]
+        rows.append([*(f"{count:,}" for count in size), f"{r['thin']:.2f} s", *cells])
+    return table(["draws", "parameters", "scalars", "thinning", "`mcse`", "`emulate`"], rows)
+
+
 def executors():
     calls = {"stein_thin": ["executors"], "sample_posterior_predictive": ["outcomes", "on_workers"]}
     rows = [
@@ -375,6 +391,7 @@ SECTIONS = [
     dependent,
     wide_and_long,
     scenarios,
+    emulation,
     executors,
     times,
     ratios,

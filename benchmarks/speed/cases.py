@@ -14,7 +14,7 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.speed.clocks import memory, timed, with_peak
+from benchmarks.speed.clocks import best_seconds, memory, timed, with_peak
 
 SIZE = 300
 
@@ -190,6 +190,31 @@ def outcomes(case, *arguments):
     from benchmarks.speed import outcomes
 
     return getattr(outcomes, case)(*arguments)
+
+
+def emulation(draws, parameters, scalars):
+    """Time thinning without a model, `mcse` and `emulate`, on positive nonlinear functions."""
+    import xarray as xr
+
+    import pymc_stein
+
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(4, draws // 4, parameters))
+    idata = xr.Dataset({"x": (("chain", "draw", "parameter"), points)})
+
+    def thin():
+        return pymc_stein.stein_thin(idata, draws=100, debias=False, progressbar=False)
+
+    thinned = thin()
+    a, b, c = thinned.posterior["x"].values[0].T[rng.integers(parameters, size=(3, scalars))]
+    values = (np.exp(0.3 * a) + 1 / (1 + np.exp(b + 0.3 * c))).T
+    figures = {"thin": best_seconds(thin)}
+    for call in (pymc_stein.mcse, pymc_stein.emulate):
+        call(values[:, 0], thinned, idata, progressbar=False)
+        step = partial(call, values, thinned, idata, progressbar=False)
+        _, seconds, peak = with_peak(step)
+        figures[call.__name__] = [best_seconds(step) if seconds < 1 else seconds, peak]
+    return figures
 
 
 def workflow(name):

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_stein.core import measure, search, weigh
 from pymc_stein.core.geometry.features import Features
 from pymc_stein.core.geometry.kernel import SteinKernel
-from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.sample import Sample, WeightedSample
 from pymc_stein.core.inputs.settings import Settings
 from pymc_stein.core.numerics.runtime import MOST_THREADS, single_threaded_blas
 from pymc_stein.core.types import Array, Track
@@ -32,11 +32,13 @@ class Selection:
     equivalent_draws: Callable[[], measure.EquivalentDraws]
     """Measures the subset; a caller who only wants the rows does not pay for that."""
     findings: Findings | None = None
+    weighted: WeightedSample | None = None
 
 
 def select(sample: Sample, settings: Settings, track: Track) -> Selection:
     """Choose draws from a sample whose values are all finite."""
-    size = settings.size(len(sample), len(sample.distinct) if settings.unique else len(sample))
+    available = len(sample.distinct) if settings.unique else len(sample)
+    size = settings.size(len(sample), available, len(sample.keep))
     notices.warn_of_stuck_draws(sample, "cannot guide the selection")
     method = _anchored if settings.method == "anchored" else _published
     with single_threaded_blas(), ThreadPoolExecutor(MOST_THREADS) as pool:
@@ -57,13 +59,14 @@ def _anchored(
 ) -> Selection:
     goal = settings.equivalent_draws
     if goal is not None:
-        size = min(ceil(goal / _USUAL_GAIN), len(sample.distinct))
+        size = max(min(ceil(goal / _USUAL_GAIN), len(sample.distinct)), len(sample.keep))
 
     # 1. Weigh the draws, so that they stand for the posterior.
     weighted, findings = weigh.weigh(sample, size, settings.debias, track)
     kernel = _fit_kernel(weighted.sample, settings, weighted.weights)
     if sample.untested and weighted.corrected and kernel.dimension:
         findings.misfit = measure.misfit(weighted)
+    weighted = weighted.keeping(sample)
     features = Features(weighted.sample, weighted.weights, settings.standardize, track)
 
     # 2. Search for the subset that is closest to the weighted draws.
@@ -91,12 +94,13 @@ def _anchored(
             notices.warn_of_missed_goal(goal, findings, size, figure())
 
     rows = sample.first[weighted.rows[subset.best_first()]]
+    rows[: len(sample.keep)] = sample.keep
     rows = search.shuffled_in_blocks(rows, sample)
     entropy_weight = settings.entropy_weight_at(size) if subset.uses_gradient else 0.0
     measured: Callable[[], measure.EquivalentDraws] = partial(equivalent, tuple(subset.rows()))
     if findings.misfit is not None:  # the figure takes the weighted draws to be right
         measured = partial(measure.EquivalentDraws, nan, nan if features.focus else None)
-    return Selection(rows, kernel, entropy_weight, measured, findings)
+    return Selection(rows, kernel, entropy_weight, measured, findings, weighted)
 
 
 def _fit_kernel(sample: Sample, settings: Settings, weights: Array | None = None) -> SteinKernel:

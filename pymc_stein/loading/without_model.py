@@ -1,5 +1,7 @@
 """Make the sample that the core works on from the trace alone."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pymc_stein.core.inputs.finite import empty_rows, finite_rows
@@ -15,8 +17,44 @@ _MOST_SCALARS = 2048  # of one variable; a larger one is most likely a Determini
 _COPIES = 4  # stored draws, points, and the core's working set
 
 
+@dataclass(frozen=True, kw_only=True)
+class StoredPoints:
+    """The numeric scalars of a posterior."""
+
+    all_tables: list[Array]
+    """One for each variable, shaped (draw, scalar)."""
+    tables: list[Array]
+    """The scalars that move and are always defined, with the variables of whole numbers last."""
+    rows: Array
+    """The draws that are not empty."""
+
+    def points(self, smallest_first: bool = False) -> Array:
+        """Join the `tables` at the usable draws. A large variable is likely a Deterministic."""
+        tables = sorted(self.tables, key=np.size) if smallest_first else self.tables
+        points = np.concatenate(tables, axis=1, dtype=float)
+        return points if len(self.rows) == len(points) else points[self.rows]
+
+
 def sample_without_model(trace: Trace) -> tuple[Sample, Array, Convergence]:
-    """Take every numeric scalar of the posterior that moves. Return the usable rows too."""
+    """Return the sample, the rows of the trace that it holds, and their convergence."""
+    stored = stored_points(trace)
+    widths = [table.shape[1] for table in stored.tables]
+    discrete_width = sum(table.shape[1] for table in stored.tables if table.dtype.kind != "f")
+    logp = recorded_logp(trace)
+    has_logp = logp is not None and np.isfinite(logp[stored.rows]).all()
+    sample = Sample(
+        points=stored.points(),
+        chain=trace.chain[stored.rows],
+        logp=logp[stored.rows] if logp is not None and has_logp else None,
+        unordered=np.zeros(discrete_width, bool),
+        variables=np.repeat(np.arange(len(widths)), widths),
+        name_chain=trace.chain_label,
+    )
+    return sample, stored.rows, measure_convergence(trace, stored.all_tables)
+
+
+def stored_points(trace: Trace) -> StoredPoints:
+    """Load a bounded part of every numeric variable."""
     located = trace.posterior_rows()
     group = located.group
     variables = {
@@ -30,26 +68,14 @@ def sample_without_model(trace: Trace) -> tuple[Sample, Array, Convergence]:
     if not tables:
         raise ValueError("The posterior has no numeric variables. Pass what the sampler returned.")
     padding = empty_rows(tables)
-    convergence = measure_convergence(trace, tables)
 
     # A Deterministic may be constant, or undefined at some draws; neither is the sampler's fault.
-    tables = [t[:, varies(t) & (np.isfinite(t) | padding[:, None]).all(axis=0)] for t in tables]
-    tables = sorted((t for t in tables if t.size), key=lambda table: table.dtype.kind != "f")
-    if not tables:
+    moving = [x[:, varies(x) & (np.isfinite(x) | padding[:, None]).all(axis=0)] for x in tables]
+    moving = sorted((x for x in moving if x.size), key=lambda table: table.dtype.kind != "f")
+    if not moving:
         raise ValueError(
             "No variable of the posterior both moves and is finite at every draw. Check the "
             "sampler, or drop the draws that hold NaN."
         )
-    points = np.concatenate(tables, axis=1, dtype=float)
-    points[padding] = np.nan
-    rows = finite_rows({"value": points}, "Check the sampler.")
-    logp = recorded_logp(trace)
-    sample = Sample(
-        points,
-        trace.chain,
-        logp=logp if logp is not None and np.isfinite(logp[rows]).all() else None,
-        unordered=np.zeros(sum(t.shape[1] for t in tables if t.dtype.kind != "f"), bool),
-        variables=np.repeat(np.arange(len(tables)), [table.shape[1] for table in tables]),
-        name_chain=trace.chain_label,
-    )
-    return sample.take(rows), rows, convergence
+    rows = finite_rows({"value": np.where(padding, np.nan, 0)}, "Check the sampler.")
+    return StoredPoints(all_tables=tables, tables=moving, rows=rows)

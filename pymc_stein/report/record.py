@@ -14,7 +14,12 @@ from pymc_stein.loading.source import Source
 from pymc_stein.model.libraries.lookup import signer
 from pymc_stein.traces.convergence import Convergence
 from pymc_stein.traces.focus import Focus
-from pymc_stein.traces.result import FOCUS_SEPARATOR, diagnostics_group, with_weights
+from pymc_stein.traces.result import (
+    FOCUS_SEPARATOR,
+    diagnostics_group,
+    with_correction,
+    with_weights,
+)
 from pymc_stein.traces.trace import Trace
 from pymc_stein.version import __version__
 
@@ -54,6 +59,7 @@ def record_selection(
     if findings is not None:
         attrs |= {
             "debias": settings.debias,
+            "corrected": findings.changes_the_run,
             "effective_size": findings.effective_size,
             "fallback": findings.fallback or "none",
             "mode_weights": [mode.weight for mode in findings.modes.each]
@@ -66,6 +72,11 @@ def record_selection(
             "skipped_checks": ", ".join(findings.skipped_checks) or "none",
         }
     group = diagnostics_group(ksd_curves(sample, rows, selection.kernel, track), attrs)
+    if findings is not None and findings.changes_the_run:
+        assert selection.weighted is not None
+        weighed = source.rows[selection.weighted.rows]
+        mends_chains = findings.explains_a_high_rhat and not findings.leaves_chains_apart
+        group = with_correction(group, trace, weighed, selection.weighted.weights, mends_chains)
     return group if source.weights is None else with_weights(group, trace, source.weights)
 
 

@@ -103,6 +103,28 @@ def read_weights_of_input(thinned: Container) -> xr.DataArray | None:
     return diagnostics["weights"].rename(input_chain="chain", input_draw="draw")
 
 
+def with_correction(
+    diagnostics: xr.Dataset, trace: Trace, rows: NDArray, weights: NDArray, mends_chains: bool
+) -> xr.Dataset:
+    """Add the weights under which some rows of the input stand for the posterior."""
+    is_listed = (weights > 0) & ~trace.warmup[rows]
+    labels = trace.labels[rows[is_listed]]
+    variable = xr.Variable("weighed", weights[is_listed].astype(np.float32))
+    variable.attrs["mends_chains"] = int(mends_chains)
+    return diagnostics.assign(corrected_weights=variable).assign_coords(
+        weighed_chain=("weighed", np.asarray(labels.get_level_values(0))),
+        weighed_draw=("weighed", np.asarray(labels.get_level_values(1))),
+    )
+
+
+def read_correction(thinned: Container) -> xr.DataArray | None:
+    """Return the weights that thinning corrected the input with, labelled by chain and draw."""
+    diagnostics = read_diagnostics(thinned)
+    if diagnostics is None or "corrected_weights" not in diagnostics:
+        return None
+    return diagnostics["corrected_weights"].rename(weighed_chain="chain", weighed_draw="draw")
+
+
 def read_diagnostics(thinned: Container) -> xr.Dataset | None:
     """Return the diagnostics group, if there is one."""
     diagnostics = read_groups(thinned).get(DIAGNOSTICS)

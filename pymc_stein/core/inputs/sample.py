@@ -49,6 +49,8 @@ class Sample:
     deterministic_variables: Array | None = None
     weights: Array | None = None
     """Shape (n,), all positive: the user's own, if the draws do not weigh alike."""
+    keep: Array = field(default_factory=lambda: np.zeros(0, np.intp))
+    """The rows that a selection must start with, in order. `take` forgets them."""
     predict: Callable[[Array], Array | None] = lambda points: None
     """Gives a row of the model's predictions for each of some points, if it has any."""
     find_boundary: Callable[["Sample"], str | None] | None = None
@@ -114,7 +116,7 @@ class Sample:
         }
         if callable(diagonals := self.hessian_diag):
             taken["hessian_diag"] = lambda some, planned: diagonals(rows[some], planned)
-        return replace(self, **taken)
+        return replace(self, keep=np.zeros(0, np.intp), **taken)
 
     def weighted_by(self, weights: Array, rows: Array) -> tuple["Sample", Array]:
         """Attach the user's weights, of which `rows` are ours. Return the draws that have any."""
@@ -124,6 +126,15 @@ class Sample:
         rows = np.flatnonzero(weights > _LEAST_WEIGHT)
         own = None if weights[rows].min() == 1 else weights[rows] / weights.sum()
         return replace(self.take(rows), weights=own), rows
+
+    def keeping(self, keep: Array, rows: Array) -> "Sample":
+        """Start the selection with some of the input's rows, of which `rows` are ours."""
+        if unusable := int((~np.isin(keep, rows)).sum()):
+            raise ValueError(
+                f"{unusable} of the draws to keep have no weight, or a NaN or infinite value. Use "
+                "the weights and model that they were chosen with, or choose afresh."
+            )
+        return replace(self, keep=np.searchsorted(rows, keep))
 
     def laplacians(self, rows: Array, scale: Array, planned: int) -> Array:
         """Return the truncated Laplacian of log p, in coordinates divided by `scale`.
@@ -153,3 +164,15 @@ class WeightedSample:
     """Whether Stein's identities hold for this density, and were used."""
     tilt: float = 0.0
     """How much the identities changed the weights: the chi-squared divergence."""
+
+    def keeping(self, whole: Sample) -> "WeightedSample":
+        """Point to the rows that the `whole` sample must keep. Add any missing ones, weightless."""
+        if not len(whole.keep):
+            return self
+        missing = np.setdiff1d(whole.keep, self.rows)
+        rows = np.concatenate([self.rows, missing])
+        order = np.argsort(rows)
+        keep = order[np.searchsorted(rows, whole.keep, sorter=order)]
+        sample = replace(whole.take(rows), weights=None, keep=keep)
+        weights = np.pad(self.weights, (0, len(missing)))
+        return replace(self, sample=sample, rows=rows, weights=weights)

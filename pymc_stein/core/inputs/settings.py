@@ -62,10 +62,18 @@ class Settings:
             return 0.0
         return 1 / size if self.entropy_weight is None else float(self.entropy_weight)
 
-    def size(self, count: int, available: int) -> int:
-        """Return how many of `count` draws to keep, when `available` of them can be chosen."""
+    def size(self, count: int, available: int, earlier: int = 0) -> int:
+        """Return how many of `count` draws to keep, the `earlier` ones among them.
+
+        Only `available` of the draws can be chosen.
+        """
         if self.draws is None:
-            return min(max(count // _DEFAULT_RATIO, _LEAST_DEFAULT), _MOST_DEFAULT, available)
+            usual = min(max(count // _DEFAULT_RATIO, _LEAST_DEFAULT), _MOST_DEFAULT)
+            return max(min(max(usual, 2 * earlier), available), earlier)
+        if self.draws < earlier:
+            raise ValueError(
+                f"draws={self.draws}, but keep has {earlier} already. Give the number in all."
+            )
         if self.draws > available:
             held = f"{count} draws" if available == count else f"{available} distinct draws"
             raise ValueError(f"draws={self.draws}, but there are only {held}. Ask for fewer.")

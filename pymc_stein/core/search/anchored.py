@@ -45,7 +45,9 @@ class AnchoredSearch:
         sample = weighted.sample
         self._sample, self._settings, self._track = sample, settings, track
         merged = np.bincount(sample.first, weighted.weights, len(sample))
-        self._candidates = rows = _candidates(sample.distinct, merged, size)
+        kept = sample.first[sample.keep]
+        self._candidates = rows = np.union1d(_candidates(sample.distinct, merged, size), kept)
+        self._fixed = np.searchsorted(rows, kept)
         self.uses_gradient = weighted.corrected and kernel.dimension > 0
 
         sorting = pool.submit(features.sort_quantities) if MOST_THREADS > 1 else None
@@ -65,11 +67,18 @@ class AnchoredSearch:
         self.clear()
 
     def clear(self) -> None:
-        """Start again from no draws."""
+        """Start again from the draws that must be kept."""
         self.state = Subset(self._terms, self._settings.unique, self._helper)
         """The chosen candidates. An earlier state may be put back to be read, but not grown."""
         self._entropy_factor = 0.0
         self._laplacian_known = np.zeros(self.most, bool)
+        for candidate in self._fixed:
+            self.state.add(candidate)
+
+    @property
+    def least(self) -> int:
+        """The smallest size that there can be."""
+        return max(len(self._fixed), 1)
 
     @property
     def most(self) -> int:
@@ -82,21 +91,23 @@ class AnchoredSearch:
 
     def best_first(self) -> Array:
         """Return the same rows, so ordered that the first few are a good subset too."""
-        return self._candidates[self.state.best_first()]
+        return self._candidates[self.state.best_first(len(self._fixed))]
 
     def grow(self, size: int) -> None:
         """Add draws greedily up to `size`, then swap until little changes."""
         subset = self.state
+        places = range(len(self._fixed), size)
         self._set_entropy_term(size)
         for _ in self._track(range(len(subset.chosen), size), "Selecting"):
             subset.add_best()
         for _ in range(_MOST_PASSES if subset.keeps_all_rows else 1):
-            if subset.swap(self._track(range(size), "Swapping")) < _FEW_CHANGES * size:
+            if subset.swap(self._track(places, "Swapping")) < _FEW_CHANGES * len(places):
                 break
         if self.uses_gradient:
             # Second derivatives are costly, so they come last: at the chosen draws, and at one
             # rival for each of those that they count against.
-            penalised = np.flatnonzero(self._add_laplacians(np.array(subset.chosen)))
+            costs = self._add_laplacians(np.array(subset.chosen))
+            penalised = [place for place in places if costs[place]]
             subset.swap(penalised, lambda rival: self._add_laplacians(np.array([rival]))[0])
 
     def _set_entropy_term(self, size: int) -> None:

@@ -15,7 +15,7 @@ _MARGIN = 1.2  # this many times fewer draws miss the goal
 
 def size_for(subset: AnchoredSearch, goal: float, figure: Callable[[], float]) -> int:
     """Leave the subset at a size whose `figure` reaches the goal if any does, and return it."""
-    size = min(ceil(goal * _FIRST_TRY), subset.most)
+    size = max(min(ceil(goal * _FIRST_TRY), subset.most), subset.least)
     subset.grow(size)
     while figure() < goal and size < subset.most:
         # The figure grows no faster than the size squared, but for its noise.
@@ -27,7 +27,7 @@ def size_for(subset: AnchoredSearch, goal: float, figure: Callable[[], float]) -
 
     # The figure is noisy, so fewer may do. Try the very subsets that those sizes would give.
     best, reached, too_few = subset.state, figure(), 0
-    while size > too_few + 1:
+    while size > max(too_few + 1, subset.least):
         is_close = reached <= _MOST_OVERSHOOT * goal
         fewer = (
             int(size / _MARGIN)
@@ -35,7 +35,7 @@ def size_for(subset: AnchoredSearch, goal: float, figure: Callable[[], float]) -
             else max(round(size * np.sqrt(goal / reached)), too_few + 1)
         )
         subset.clear()
-        subset.grow(fewer := max(min(fewer, size - 1), 1))
+        subset.grow(fewer := max(min(fewer, size - 1), subset.least))
         if figure() >= goal:
             best, size, reached = subset.state, fewer, figure()
             too_few = too_few if too_few < size else 0

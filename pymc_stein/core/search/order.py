@@ -15,6 +15,7 @@ _SMALLEST_BLOCK = 5  # fewer draws have too few orders to look random
 def shuffled_in_blocks(rows: Array, sample: Sample) -> Array:
     """Shuffle within the first quarter, the second quarter and the second half.
 
+    The rows that the sample had to keep come first, and stay as they are.
     The seed comes from the draws' values, to ten digits so that rounding does not change it.
     """
     # How categories are numbered must not matter, unless they are all there is.
@@ -23,4 +24,6 @@ def shuffled_in_blocks(rows: Array, sample: Sample) -> Array:
     sums = f"{np.abs(kept).sum():.9e} {np.maximum(kept, 0).sum():.9e}".encode()
     rng = np.random.default_rng(list(sums))
     edges = [edge for edge in (len(rows) // 4, len(rows) // 2) if edge >= _SMALLEST_BLOCK]
-    return np.concatenate([rng.permutation(block) for block in np.split(rows, edges)])
+    fixed = len(sample.keep)
+    blocks = np.split(rows[fixed:], [edge - fixed for edge in edges if edge > fixed])
+    return np.concatenate([rows[:fixed], *map(rng.permutation, blocks)])

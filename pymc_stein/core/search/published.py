@@ -51,9 +51,12 @@ def stein_thinning(
     if settings.unique:
         objective.own[:count][sample.first != np.arange(count)] = np.inf
     for step in track(range(size), "Selecting"):
-        chosen[step] = _final_winner(objective, pending, laplacians)
+        if step < len(sample.keep):
+            chosen[step] = sample.keep[step]
+        else:
+            chosen[step] = _final_winner(objective, pending, laplacians)
         if settings.unique:
-            objective.own[chosen[step]] = np.inf
+            objective.own[sample.first[chosen[step]]] = np.inf
         objective.add(chosen[step])
     return chosen
 

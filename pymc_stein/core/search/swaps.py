@@ -54,8 +54,12 @@ class Subset:
 
     def add_best(self) -> None:
         """Choose one more candidate."""
-        self.chosen.append(int(np.add(self._values, self._barred, out=self._scratch).argmin()))
-        self._enter(self.chosen[-1])
+        self.add(int(np.add(self._values, self._barred, out=self._scratch).argmin()))
+
+    def add(self, candidate: int) -> None:
+        """Choose this one."""
+        self.chosen.append(candidate)
+        self._enter(candidate)
 
     def swap(self, places: Iterable[int], look_closer: Callable[[int], float] | None = None) -> int:
         """Offer each place to the best other candidate, and return how many changed hands.
@@ -80,12 +84,15 @@ class Subset:
                 self._enter(rival)
         return changes
 
-    def best_first(self) -> Array:
-        """Put the chosen in greedy order, in which the first few are a good subset too."""
-        chosen = np.sort(self.chosen)
+    def best_first(self, fixed: int = 0) -> Array:
+        """Put the chosen in greedy order, in which the first few are a good subset too.
+
+        The first `fixed` keep their places.
+        """
+        chosen = np.array([*self.chosen[:fixed], *sorted(self.chosen[fixed:])])
         values, order = self._own[chosen], np.empty(len(chosen), np.intp)
         for step in range(len(chosen)):
-            order[step] = place = values.argmin()
+            order[step] = place = step if step < fixed else values.argmin()
             values += self._row(chosen[place])[chosen]
             values[place] = np.inf
         return chosen[order]

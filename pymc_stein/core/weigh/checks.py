@@ -1,5 +1,7 @@
 """Look at the weights for signs that the draws were not what they should be."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_stein.core.inputs.sample import Sample
@@ -16,6 +18,7 @@ from pymc_stein.core.weigh.findings import LargeCorrection
 _LARGE_SHIFT, _LARGE_STRETCH = 0.2, 0.12  # in sd, and relative; either moves an interval visibly
 _ENOUGH_DRAWS = 900  # with this many independent draws those are six standard errors
 _CLEARLY = 4  # standard errors, and times less than a mere change of sign would give
+_BEYOND_CHANCE = 5  # standard errors by batch means; one coordinate in 50,000 gets that far
 _LARGE_LOSS = 2  # the factor by which the effective size may fall unremarked
 _SLOW_MIXING = 4  # draws for each independent one; batch means are not this far off by chance
 _BATCHES = 32  # whose means show autocorrelation, to within a quarter
@@ -35,17 +38,50 @@ def has_negated_scores(sample: Sample) -> bool:
     return bool(least > sample.dimension / _CLEARLY)
 
 
+class Changes(NamedTuple):
+    """What new weights do to each coordinate."""
+
+    shift: Array
+    """Of the mean, in sd."""
+    stretch: Array
+    """Of the distances from the old median, relative."""
+
+
+def are_beyond_chance(changes: Changes, sample: Sample, base: Array) -> bool:
+    """Whether some change is larger than the run's Monte Carlo error can be."""
+    largest = np.maximum(abs(changes.shift), abs(changes.stretch))
+    size = effective_size(base, sample.first)
+    if largest.max() * np.sqrt(size) < _BEYOND_CHANCE:
+        return False
+    independent = _independent_draws(sample, base, size)
+    shifts = abs(changes.shift) * np.sqrt(independent)
+    stretches = abs(changes.stretch) * np.sqrt(independent.min())
+    return bool(max(shifts.max(), stretches.max()) > _BEYOND_CHANCE)
+
+
+def _independent_draws(sample: Sample, weights: Array, size: float) -> Array:
+    """Return about how many each coordinate holds, by batch means."""
+    batches = np.arange(len(sample)) * _BATCHES // len(sample)
+    between = between_fraction(sample.points, weights, batches)
+    return (_BATCHES - 1) / np.maximum(between, (_BATCHES - 1) / size)
+
+
 def large_correction(
-    sample: Sample, base: Array, past_burn_in: Array, corrected: Array, final: Array
+    changes: Changes,
+    sample: Sample,
+    base: Array,
+    past_burn_in: Array,
+    corrected: Array,
+    final: Array,
 ) -> LargeCorrection | None:
-    """Compare the `corrected` weights with `base`.
+    """Judge the `changes` from the `base` weights to the `corrected` ones.
 
     `past_burn_in` is `base` without the burn-in. The `final` weights also reweigh any modes. That
     is no bias, but it shows in the figures that the user would measure.
     """
     size_before = effective_size(base, sample.first)
     size_after = effective_size(corrected, sample.first)
-    shift, stretch = _changes(sample.points, base, corrected)
+    shift, stretch = changes
 
     def excess(for_means: Array | float, for_spreads: float) -> Array:
         """Return each change over what chance explains, given so many independent draws."""
@@ -57,9 +93,7 @@ def large_correction(
     if_independent = excess(size_before, size_before)
     if if_independent.max() < 1 and size_before < _LARGE_LOSS * size_after:
         return None
-    batches = np.arange(len(sample)) * _BATCHES // len(sample)
-    between = between_fraction(sample.points, past_burn_in, batches)
-    independent = (_BATCHES - 1) / np.maximum(between, (_BATCHES - 1) / size_before)
+    independent = _independent_draws(sample, past_burn_in, size_before)
     # A spread mixes as slowly as whatever sets it, which may be any other coordinate.
     slowest = float(independent.min())
     unexplained = excess(independent, slowest)
@@ -90,8 +124,8 @@ def median_and_cap(points: Array) -> tuple[Array, Array]:
     return median, upper - lower
 
 
-def _changes(points: Array, base: Array, weights: Array) -> tuple[Array, Array]:
-    """Return how far each mean moved, in sd, and how the distances from the old median grew."""
+def changes_of(points: Array, base: Array, weights: Array) -> Changes:
+    """Compare the points under `weights` with the same under `base`."""
     old_mean, old_sd = weighted_moments(points, base)
     new_mean, new_sd = weighted_moments(points, weights)
     median, cap = median_and_cap(points)
@@ -104,7 +138,7 @@ def _changes(points: Array, base: Array, weights: Array) -> tuple[Array, Array]:
         axis=0,
     )
     shift = divided(new_mean - old_mean, np.where(new_sd > 0, new_sd, old_sd))
-    return shift, divided(new_spread - old_spread, old_spread)
+    return Changes(shift=shift, stretch=divided(new_spread - old_spread, old_spread))
 
 
 def disagreement(sample: Sample, weights: Array, skipped: list[str]) -> int | None:

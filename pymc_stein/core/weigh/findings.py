@@ -68,6 +68,8 @@ class Findings:
     """A coordinate in which even the weighted draws are shown not to follow the posterior."""
     skipped_checks: list[str] = field(default_factory=list)
     """What there were too few draws to look for."""
+    changes_the_run: bool = False
+    """Whether the weights do more than take out some of the run's Monte Carlo error."""
 
     @property
     def leaves_chains_apart(self) -> bool:

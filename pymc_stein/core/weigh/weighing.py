@@ -40,6 +40,7 @@ def weigh(sample: Sample, size: int, debias: bool, track: Track) -> tuple[Weight
             break
         limit *= 4
     findings.fallback = fallback
+    findings.changes_the_run |= bool(sample.stuck_chains)
     findings.skipped_checks += skipped
     return _condensed(weighted, size), findings
 
@@ -131,6 +132,7 @@ def _debiased(given: WeightedSample, size: int, track: Track) -> tuple[WeightedS
         probabilities, found = mode_weights(sample, modes, base, proportions, within.weights)
     findings = _findings(given, within, proportions, probabilities, skipped)
     findings.modes = found
+    findings.changes_the_run |= found is not None and found.each[0].probability is not None
     tilt = 0.0  # with several modes it stays 0, as the gradient cannot see their weights
     if len(modes) == 1:
         before = effective_size(within.past_burn_in, sample.first)
@@ -176,13 +178,19 @@ def _findings(
     sample = given.sample
     corrected = proportions @ within.weights
     final = probabilities @ within.weights
+    changes = checks.changes_of(sample.points, given.weights, corrected)
     findings = Findings(
         effective_size=effective_size(final, sample.first),
         supported_size=float(1 / np.sum(probabilities**2 / within.sizes)),
         skipped_checks=skipped,
         correction=checks.large_correction(
-            sample, given.weights, within.past_burn_in, corrected, final
+            changes, sample, given.weights, within.past_burn_in, corrected, final
         ),
+    )
+    findings.changes_the_run = (
+        findings.correction is not None
+        or bool((given.weights[within.past_burn_in == 0] > 0).any())
+        or checks.are_beyond_chance(changes, sample, given.weights)
     )
     if (width := within.widths[probabilities > _MINOR_MODE].min(initial=1)) < TOO_NARROW:
         findings.too_narrow = float(width)

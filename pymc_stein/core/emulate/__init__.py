@@ -1,0 +1,7 @@
+"""Carry a costly function from the kept draws to the whole run, by regression.
+
+- The *values* are those of the user's function at the kept draws. Each *scalar* is regressed alone.
+- The *run* is every draw of the trace, with the weights under which it stands for the posterior.
+- A *held-out* prediction is made without the draw that it is for. Its error is a *residual*.
+- An *imputation* is a prediction plus another draw's residual, so that it varies as a value would.
+"""

@@ -1,0 +1,128 @@
+"""Kernel ridge regression, at every ridge from one eigendecomposition.
+
+Rasmussen and Williams (2006), sections 5.4.1 and 5.4.2, have the marginal likelihood and the
+leave-one-out residuals.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from pymc_stein.core.numerics.rows import chunks
+from pymc_stein.core.numerics.runtime import jit_inline, jit_sums
+from pymc_stein.core.types import Array
+
+_RIDGES = np.logspace(-9, 2, 23)  # from what float64 can solve, to where nothing is fitted
+_INTERCEPT_VARIANCE = 10.0  # so large that a draw which is held out is missed in the mean too
+_MATERN_LENGTH = 3.0  # in typical distances from the centre; a shorter one gained nothing
+_NO_CORRELATION = 40.0  # beyond this distance it is below float64's rounding
+_TEMPORARIES = 4  # that a kernel makes, which should fit in the processor's cache together
+
+
+Kernel = Callable[[Array, Array], Array]
+"""Between the rows of two tables of coordinates, whose squared lengths are about 1."""
+
+
+def linear(points: Array, others: Array) -> Array:
+    """Return the inner products."""
+    return points @ others.T
+
+
+def quadratic(points: Array, others: Array) -> Array:
+    """Return a kernel for functions whose curvature counts as much as their slope."""
+    inner = linear(points, others)
+    return inner * (1 + 0.3 * inner)
+
+
+def cubic(points: Array, others: Array) -> Array:
+    """Return a kernel for functions that are nearly linear."""
+    inner = linear(points, others)
+    return inner * (1 + inner * (0.05 + 0.002 * inner))
+
+
+def matern(points: Array, others: Array) -> Array:
+    """Return the Matérn 5/2 kernel, plus a line that carries predictions into the tails."""
+    values = linear(points, others)
+    _add_matern(values, np.vecdot(points, points), np.vecdot(others, others))
+    return values
+
+
+@jit_sums
+def _add_matern(inner: Array, norms: Array, other_norms: Array) -> None:
+    for i in range(len(norms)):
+        row = inner[i]
+        norm = norms[i]
+        for j in range(len(row)):
+            squared = abs(norm + other_norms[j] - 2 * row[j]) * (5 / _MATERN_LENGTH**2)
+            distance = np.sqrt(squared)
+            row[j] += (1 + distance + squared * (1 / 3)) * _decay(distance)
+
+
+@jit_inline
+def _decay(distance: float) -> float:
+    """Return exp(-distance) by a Padé approximant, which vectorises as `np.exp` does not."""
+    x = (distance if distance < _NO_CORRELATION else _NO_CORRELATION) * (1 / 32)
+    even = 1680 + x * x * (180 + x * x)
+    odd = x * (840 + 20 * x * x)
+    value = (even - odd) / (even + odd)
+    value *= value * value * value
+    value *= value * value * value
+    return value * value
+
+
+class Ridge:
+    """One kernel on one table of coordinates, ready for any values at some of its rows."""
+
+    def __init__(
+        self, kernel: Kernel, coordinates: Array, fitted_rows: Array, price: float = 0.0
+    ) -> None:
+        self._price = price
+        """In log likelihood, for having chosen the coordinates by the targets."""
+        self._kernel = kernel
+        self._coordinates = coordinates
+        self._fitted = coordinates[fitted_rows]
+        matrix = kernel(self._fitted, self._fitted) + _INTERCEPT_VARIANCE
+        eigenvalues, self._axes = eigh(matrix, driver="evd", check_finite=False)
+        self._precisions = 1 / (np.maximum(eigenvalues, 0) + _RIDGES[:, None])
+        self._log_determinants = np.log(self._precisions).sum(axis=1)
+        self._diagonals = self._precisions @ np.square(self._axes.T)
+
+    def fit(self, targets: Array) -> "RidgeFit":
+        """Take the ridge under which the targets are most likely."""
+        mean = targets.mean()
+        rotated = (targets - mean) @ self._axes
+        misfits = self._precisions @ rotated**2
+        log_likelihoods = (self._log_determinants - len(targets) * np.log(misfits)) / 2
+        best = log_likelihoods.argmax()
+        coefficients = self._axes @ (self._precisions[best] * rotated)
+        return RidgeFit(
+            ridge=self,
+            mean=mean,
+            coefficients=coefficients,
+            held_out=targets - coefficients / self._diagonals[best],
+            log_likelihood=log_likelihoods[best] - self._price,
+        )
+
+    def combine(self, coefficients: Array) -> Array:
+        """Return the weighted sum of the fitted rows' kernels, at every row."""
+        parts = chunks(len(self._coordinates), _TEMPORARIES * len(coefficients))
+        sums = [self._kernel(self._coordinates[x], self._fitted) @ coefficients for x in parts]
+        return np.concatenate(sums) + _INTERCEPT_VARIANCE * coefficients.sum()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RidgeFit:
+    """A regression of one scalar."""
+
+    ridge: Ridge
+    mean: float
+    coefficients: Array
+    held_out: Array
+    """The prediction of each target from the others."""
+    log_likelihood: float
+
+    def predict(self) -> Array:
+        """Return the prediction at every row of the coordinates."""
+        return self.mean + self.ridge.combine(self.coefficients)

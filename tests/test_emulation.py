@@ -1,0 +1,328 @@
+"""`mcse` and `emulate`, against closed forms and the values at all draws."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import stats
+from scipy.special import expit
+
+from pymc_stein import SteinWarning, emulate, mcse
+from pymc_stein.traces.containers import write_groups
+from tests.helpers import (
+    Mixture,
+    autoregressive,
+    caught,
+    dataset,
+    edited,
+    group,
+    normal_model,
+    origins,
+    said,
+)
+
+TAILS = [0.01, 0.05, 0.95, 0.99]
+FIGURES = ["mean", "sd", "lower", "upper"]
+ERRORS = [f"mcse_{figure}" for figure in FIGURES]
+POSITION = {"x_dim_0": 0}
+
+
+def thin(idata, draws=100, **options):
+    return pm.stein_thin(idata, draws=draws, debias=False, progressbar=False, **options)
+
+
+def growth(posterior):
+    """Log-normal with a sigma of 0.5, on standard normal draws."""
+    x = posterior["x"]
+    return np.exp(0.3 * x.isel(x_dim_0=0) + 0.4 * x.isel(x_dim_0=1)).rename("growth")
+
+
+@pytest.fixture(scope="module")
+def run():
+    idata = dataset(x=np.random.default_rng(0).normal(size=(4000, 6)))
+    return idata, thin(idata)
+
+
+@pytest.mark.parametrize("correlation", [0, 0.9])
+def test_two_errors_cover_the_exact_figures(rng, correlation):
+    laws = [stats.lognorm(0.5), stats.norm(0, 2**0.5), stats.bernoulli(stats.norm.sf(1))]
+    truth = np.array([[law.mean(), law.std(), *law.ppf([0.05, 0.95])] for law in laws])
+    tables = []
+    for _ in range(30):
+        idata = dataset(x=autoregressive(rng, (4, 2000), correlation).T)
+        thinned = thin(idata, 60)
+        first = group(thinned)["x"].isel(POSITION)
+        noisy = first + rng.normal(size=first.shape)
+        values = xr.Dataset({"a": growth(group(thinned)), "noisy": noisy, "event": first > 1})
+        tables.append(mcse(values, thinned, idata))
+    errors = np.array([table[FIGURES] for table in tables]) - truth
+    bars = np.array([table[ERRORS] for table in tables])
+    covered = np.mean(abs(errors) <= 2 * bars, axis=0)
+    assert covered.mean() >= 0.9
+    assert covered.min() >= 0.75
+    ratios = np.sqrt(np.mean(bars[:, :2] ** 2, axis=0) / np.mean(errors[:, :2] ** 2, axis=0))
+    assert 0.8 < stats.gmean(ratios, axis=None) < 1.5
+
+
+def test_the_figures_are_those_of_the_values(run, rng):
+    idata, thinned = run
+    values = growth(group(thinned))
+    row = mcse(values, thinned, idata, ci_prob=0.8).loc["growth"]
+    assert list(row.index) == FIGURES + ERRORS
+    expected = [values.mean(), values.std(ddof=1), *values.quantile([0.1, 0.9])]
+    np.testing.assert_allclose(row[FIGURES], expected)
+    assert 1 / 4000**0.5 < row["mcse_mean"] / row["sd"] * 1.1 < 0.3 / 100**0.5
+
+    noise = mcse(rng.normal(size=(100, 20)), thinned, idata)
+    np.testing.assert_allclose(noise["mcse_mean"], noise["sd"] / 10, rtol=0.3)
+
+
+@pytest.mark.parametrize("dimension", [2, 30, 150])
+def test_the_tails_of_a_smooth_function_are_those_of_all_draws(rng, dimension):
+    def function(posterior):
+        a, b = (posterior["x"].isel(x_dim_0=i) for i in (0, -1))
+        return np.tanh(a / 2) + 0.3 * a * b + 0.5 * b
+
+    idata = dataset(x=rng.normal(size=(4000, dimension)))
+    thinned = thin(idata)
+    everywhere = emulate(function(group(thinned)), thinned, idata)
+    truth = function(idata).values.ravel()
+    baseline = np.quantile(truth.reshape(100, 40), TAILS, axis=0).T - np.quantile(truth, TAILS)
+    errors = np.quantile(everywhere, TAILS) - np.quantile(truth, TAILS)
+    assert np.all(errors**2 < 0.05 * np.mean(baseline**2, axis=0))
+    assert everywhere.attrs["held_out_r2"] > 0.99
+
+
+def test_labels_and_given_values_are_kept(run):
+    idata = run[0].assign_coords(chain=[3, 2, 1, 0], draw=np.arange(1000) + 7)
+    thinned = thin(idata)
+    years = xr.DataArray([1.0, 2, 3], {"year": [2030, 2040, 2050]})
+    values = xr.Dataset({"cost": years * growth(group(thinned)), "level": growth(group(thinned))})
+    values["cost"].attrs["units"] = "euro"
+    before = values.copy(deep=True), idata.copy(deep=True)
+    everywhere = emulate(values, thinned, idata)
+    xr.testing.assert_allclose(everywhere["level"], growth(idata), rtol=1e-3)
+    assert everywhere["cost"].dims == ("chain", "draw", "year")
+    assert everywhere["cost"].attrs["units"] == "euro"
+    assert everywhere["cost"].attrs["held_out_r2"].shape == (3,)
+    assert "predicted" in everywhere["cost"].attrs["emulated"]
+    chains, draws = (
+        xr.DataArray(list(x), dims="kept") for x in zip(*origins(thinned), strict=True)
+    )
+    at_kept = everywhere["cost"].sel(chain=chains, draw=draws)
+    np.testing.assert_array_equal(at_kept, values["cost"].isel(chain=0).T)
+    assert list(mcse(values, thinned, idata).index) == list(az.summary(everywhere).index)
+    assert values.identical(before[0])
+    assert idata.identical(before[1])
+
+
+def test_every_form_of_a_result_and_of_its_values_gives_the_same(run, tmp_path):
+    idata, thinned = run
+    values = growth(group(thinned))
+    thinned.to_netcdf(tmp_path / "thinned.nc")
+    stacked = values.stack(sample=("chain", "draw"))
+    forms = [
+        (values, az.from_netcdf(tmp_path / "thinned.nc")),
+        (values, thin(idata, plain=True)),
+        (values, group(thinned)),
+        (values.values, thinned),
+        (values.values[0].tolist(), thinned),
+        (values.isel(chain=0), thinned),
+        (stacked.isel(sample=slice(None, None, -1)), thinned),
+    ]
+    for call in (mcse, emulate):
+        expected = call(values, thinned, idata).values
+        for given, result in forms:
+            np.testing.assert_array_equal(call(given, result, idata).values, expected)
+    flat = emulate(values, thinned, idata.stack(sample=("draw", "chain")))
+    np.testing.assert_array_equal(flat.unstack().T, emulate(values, thinned, idata))
+    beside = xr.Dataset({"other": np.sin(values), "growth": values})
+    assert mcse(beside, thinned, idata).iloc[1:].equals(mcse(values, thinned, idata))
+
+
+@pytest.mark.parametrize("count", [25, 50])
+def test_values_for_the_first_draws(run, count):
+    idata, thinned = run
+    values = growth(group(thinned)).isel(draw=slice(count))
+    for given in (values, values.values[0]):
+        np.testing.assert_allclose(emulate(given, thinned, idata), growth(idata), rtol=1e-2)
+        row = mcse(given, thinned, idata).iloc[0]
+        assert row["mean"] == pytest.approx(float(values.mean()))
+        assert abs(row["upper"] - stats.lognorm(0.5).ppf(0.95)) < 3 * row["mcse_upper"]
+
+
+def test_a_poor_fit_is_named_and_keeps_the_distribution_given(run, rng):
+    idata, thinned = run
+    first = group(thinned)["x"].isel(POSITION)
+    values = xr.Dataset({"smooth": first, "noisy": first + rng.normal(size=100)})
+    with pytest.warns(SteinWarning, match=r"poorly \(held-out R²\): noisy \(0\.\d\d\)\. "):
+        noisy = emulate(values, thinned, idata)["noisy"]
+    np.testing.assert_allclose(np.sort(noisy, None), np.sort(values["noisy"], None).repeat(40))
+    assert xr.corr(noisy, idata["x"].isel(POSITION)) == pytest.approx(0.5**0.5, abs=0.12)
+
+
+def test_values_keep_their_range_and_type(run):
+    idata, thinned = run
+    a = group(thinned)["x"].isel(POSITION)
+    values = {
+        "positive": a - a.min() + 0.01,
+        "share": (a - a.min() + 0.01) / (a.max() - a.min() + 0.02),
+        "probability": expit(3 * a),
+        "loss": np.maximum(a - 0.3, 0),
+        "capped": np.minimum(a, 1.25),
+        "count": np.round(30 * np.exp(a)).astype("int16"),
+        "whole": np.round(40 * a),
+        "event": a > 0,
+        "constant": 0 * a + 2.5,
+    }
+    with caught():
+        everywhere = emulate(xr.Dataset(values), thinned, idata)
+    assert everywhere["positive"].min() > 0
+    assert everywhere["positive"].max() > values["positive"].max()
+    for name in ("share", "probability"):
+        assert 0 < everywhere[name].min() < everywhere[name].max() <= 1
+    assert everywhere["loss"].min() == 0
+    assert everywhere["capped"].max() == 1.25
+    assert everywhere["count"].dtype.kind == "i"
+    assert everywhere["count"].min() >= 0
+    assert (everywhere["whole"] % 1 == 0).all()
+    assert everywhere["event"].dtype == bool
+    assert (everywhere["constant"] == 2.5).all()
+
+
+def test_an_event_that_was_never_seen_has_an_error(run):
+    idata, thinned = run
+    a = group(thinned)["x"].isel(POSITION)
+    table = mcse(xr.Dataset({"event": a > 3.5, "constant": 0 * a + 2}), thinned, idata)
+    assert table.loc["event", "mean"] == 0
+    assert stats.norm.sf(3.5) < table.loc["event", "mcse_mean"] <= 0.01
+    assert not table.loc["constant", ERRORS].any()
+
+
+def with_burn_in(rng):
+    points = rng.normal(size=(4, 1000, 2))
+    points[:, :30] += np.linspace(30, 5, 30)[:, None]
+    return dataset(x=points.reshape(-1, 2)), normal_model(2), stats.norm()
+
+
+def with_bias(rng, shift=0.5):
+    return dataset(x=rng.normal(shift, 1.1, (4000, 2))), normal_model(2), stats.norm()
+
+
+def with_stuck_modes(rng):
+    parts = [pm.MvNormal.dist([mean, 0], np.eye(2)) for mean in (-6, 6)]
+    with pm.Model() as model:
+        pm.Mixture("x", [0.15, 0.85], parts)
+    points = Mixture(offset=6, left=0.5, dimension=2).draw(rng, 4000, np.arange(4000) // 2000)
+    exact = rng.normal(np.where(np.arange(400_000) < 60_000, -6, 6))
+    return dataset(x=points), model, stats.rv_histogram(np.histogram(exact, 2000), density=False)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize("build", [with_burn_in, with_bias, with_stuck_modes])
+def test_what_thinning_removed_stays_out(rng, tmp_path, build, plain):
+    idata, model, exact = build(rng)
+    with caught():
+        pm.stein_thin(idata, model, draws=100, plain=plain).to_netcdf(tmp_path / "thinned.nc")
+    thinned = az.from_netcdf(tmp_path / "thinned.nc")
+    values = group(thinned)["x"].isel(POSITION)
+    with caught() as messages:
+        everywhere = emulate(values, thinned, idata)
+        row = mcse(values, thinned, idata).iloc[0]
+    assert said(messages, "gave way to copies") or said(messages, "does not record how")
+    assert stats.kstest(everywhere.values.ravel(), exact.cdf).statistic < 0.04
+    assert abs(everywhere.quantile(0.99) - exact.ppf(0.99)) < (0.4 if plain else 0.15)
+    assert abs(row["mean"] - exact.mean()) < 2 * row["mcse_mean"] < 0.25 * exact.std()
+    if not plain:
+        labels = {"chain": everywhere["source_chain"], "draw": everywhere["source_draw"]}
+        np.testing.assert_allclose(everywhere, idata["x"].isel(POSITION | labels), atol=1e-3)
+
+
+def test_a_bias_too_mild_for_a_warning_stays_out_too(rng):
+    idata = dataset(x=rng.normal(0.15, 1, (4000, 2)))
+    thinned = pm.stein_thin(idata, normal_model(2), draws=100)
+    with pytest.warns(SteinWarning, match="thinning corrected the run"):
+        assert abs(emulate(group(thinned)["x"], thinned, idata).mean()) < 0.03
+
+
+@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize("correlation", [0, 0.6])
+def test_a_good_run_is_left_as_it_is(rng, plain, correlation):
+    idata = dataset(x=autoregressive(rng, (20, 4000), correlation).T)
+    thinned = pm.stein_thin(idata, normal_model(20), draws=100, plain=plain)
+    everywhere = emulate(growth(group(thinned)), thinned, idata)
+    xr.testing.assert_allclose(everywhere, growth(idata), rtol=1e-2)
+
+
+def test_weights(rng):
+    idata = dataset(x=rng.normal(0, 1.5, (4000, 2)))
+    weights = np.exp(
+        (stats.norm(1).logpdf(idata["x"]) - stats.norm(0, 1.5).logpdf(idata["x"])).sum(-1)
+    )
+    exact = stats.lognorm(0.5, scale=np.exp(0.7))
+    thinned, plain = (thin(idata, weights=weights, plain=x) for x in (False, True))
+    values = growth(group(thinned))
+    with pytest.warns(SteinWarning, match="the draws have weights"):
+        everywhere = emulate(values, thinned, idata)
+    np.testing.assert_allclose(everywhere.quantile(TAILS), exact.ppf(TAILS), rtol=0.08)
+    row = mcse(values, thinned, idata).iloc[0]
+    assert abs(row["mean"] - exact.mean()) < 3 * row["mcse_mean"] < 0.12 * exact.std()
+    assert mcse(values, plain, idata, weights=weights).iloc[0].equals(row)
+    with pytest.warns(SteinWarning, match="Pass any weights"):
+        mcse(values, plain, idata)
+
+
+def test_kept_warmup_draws_and_empty_draws(rng):
+    late, early = (dataset(x=rng.normal(size=(2000, 2))) for _ in range(2))
+    idata = write_groups({"posterior": late, "warmup_posterior": early}, like=late)
+    thinned = thin(idata, include_warmup=True)
+    assert group(thinned)["source_warmup"].any()
+    everywhere = emulate(growth(group(thinned)), thinned, idata)
+    xr.testing.assert_allclose(everywhere, growth(late), rtol=1e-2)
+
+    interrupted = late.where((late["chain"] < 3) | (late["draw"] < 100))
+    with caught():
+        thinned = thin(interrupted)
+        everywhere = emulate(growth(group(thinned)), thinned, interrupted)
+    xr.testing.assert_allclose(everywhere, growth(interrupted), rtol=1e-2)
+
+
+def test_evenly_spaced_and_twice_thinned_draws(run):
+    idata, _ = run
+    for result in (idata.isel(draw=slice(None, None, 40)), thin(thin(idata, 400))):
+        everywhere = emulate(growth(group(result)), result, idata)
+        xr.testing.assert_allclose(everywhere, growth(idata), rtol=1e-2)
+
+
+def test_a_variable_that_was_computed_anew_does_not_hide_the_trace(run):
+    idata = run[0].assign(mu=run[0]["x"].sum("x_dim_0"))
+    thinned = thin(idata, plain=True)
+    thinned = edited(thinned, lambda posterior: posterior.assign(mu=posterior["mu"] + 1))
+    everywhere = emulate(growth(group(thinned)), thinned, idata)
+    xr.testing.assert_allclose(everywhere, growth(idata), rtol=1e-2)
+
+
+@pytest.mark.parametrize("call", [mcse, emulate])
+def test_bad_input(run, rng, call):
+    idata, thinned = run
+    values = growth(group(thinned))
+    other = dataset(x=rng.logistic(size=(4000, 6)))
+    for arguments, message in [
+        ((np.ones(99), thinned, idata), r"shape \(99,\), but thinned has 100 draws"),
+        ((np.ones((3, 100)), thinned, idata), "Put the draws first"),
+        ((1.0, thinned, idata), "Put the draws first"),
+        ((growth(idata), thinned, idata), "4000 draws of values are not those of thinned"),
+        ((values.isel(draw=slice(50, None)), thinned, idata), "or its first ones"),
+        ((values.mean("draw"), thinned, idata), "must run over the chain and draw"),
+        ((values.isel(draw=slice(3)), thinned, idata), "at least 5"),
+        ((values.where(values.draw != 3), thinned, idata), "'growth' is NaN or infinite at 1 of"),
+        ((values.astype(str), thinned, idata), "real numbers"),
+        ((growth(group(thin(other))), thinned, idata), "another result"),
+        ((values, thinned, other), "another trace"),
+        ((values.values, thin(other, plain=True), idata), "another trace"),
+        ((values, thinned, idata.isel(chain=[0, 1])), "are not in idata"),
+        ((np.ones((100, 0)), thinned, idata), "is empty"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call(*arguments)
