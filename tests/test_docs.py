@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import code_blocks, seeded
 
-MANUAL = ["tutorial", "predictive", "options", *["arviz"] * (az.__version__ >= "1")]
+MANUAL = ["tutorial", "costly", "predictive", "options", *["arviz"] * (az.__version__ >= "1")]
 
 
 @pytest.mark.parametrize("pages", [["README.md"], [f"docs/{name}.md" for name in MANUAL]])

@@ -103,7 +103,7 @@ class ErrorBars:
         return within
 
     def _variance_of_sum(self, series: Array) -> Array:
-        """Sum each row's autocovariances up to their first negative pair (Geyer, 1992)."""
+        """Sum each row's autocovariances up to their first negative pair, as ArviZ does."""
         longest = max(rows.stop - rows.start for rows in self._chains)
         length = next_fast_len(2 * longest, real=True)
         power = sum(abs(rfft(series[:, rows], length)) ** 2 for rows in self._chains)

@@ -1,7 +1,7 @@
 """Find the few coordinates that a function depends on, by forward selection.
 
 A *term* is a coordinate, or the product of two. Terms enter a least-squares fit one at a time, for
-as long as they explain more than the best of so many would by chance (Chen and Chen, 2008).
+as long as they explain more than the best of so many would by chance.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """Kernel ridge regression, at every ridge from one eigendecomposition.
 
-Rasmussen and Williams (2006), sections 5.4.1 and 5.4.2, have the marginal likelihood and the
-leave-one-out residuals.
+It is the mean of a Gaussian process, whose marginal likelihood and leave-one-out residuals have
+closed forms. The kernel's amplitude is set to its likeliest value.
 """
 
 from collections.abc import Callable
