@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_LONGEST_REASON = 100  # characters; PyTensor appends the whole graph
 
 log = logging.getLogger("pymc.stein_thin")
 
@@ -77,11 +76,6 @@ def _users_frame() -> FrameType:
             caller = frame.f_back
         frame = frame.f_back
     return caller
-
-
-def reason(error: BaseException | None) -> str:
-    """Return an error's type and its first words."""
-    return f"{type(error).__name__}: {error}".splitlines()[0][:_LONGEST_REASON]
 
 
 def listing(names: Sequence[object], limit: int = 8) -> str:

@@ -111,9 +111,19 @@ def thin_array(
     >>> kept.shape, bool(abs(kept.mean(axis=0)).max() < 0.02)
     ((50, 3), True)
     """
-    kernel_options = length_scale, beta, standardize, unique, entropy_weight
-    given = focus is not None, weights is not None
-    settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, *given)
+    settings = Settings(
+        draws=draws,
+        method=method,
+        length_scale=length_scale,
+        beta=beta,
+        standardize=standardize,
+        unique=unique,
+        entropy_weight=entropy_weight,
+        debias=debias,
+        equivalent_draws=equivalent_draws,
+        focused=focus is not None,
+        weighted=weights is not None,
+    )
     if scores is None and debias:
         raise ValueError(
             "Thinning needs scores. Pass them, or match the draws as they are with debias=False."
@@ -237,9 +247,11 @@ def energy_distance(points: ArrayLike, reference: ArrayLike, *, standardize: boo
     subset = _matching("points", points, others)
     if len(others) < 2:
         raise ValueError("reference needs at least two draws.")
-    center, sd = others.mean(axis=0), others.std(axis=0)
+    center = others.mean(axis=0)
+    sd = others.std(axis=0)
     scale = np.where(sd > 0, sd, 1) if standardize else 1
-    subset, others = (subset - center) / scale, (others - center) / scale
+    subset = (subset - center) / scale
+    others = (others - center) / scale
     within = mean_distance(others, others) * len(others) / (len(others) - 1)
     return 2 * mean_distance(subset, others) - within - mean_distance(subset, subset)
 
@@ -327,4 +339,4 @@ def _read(
     named = {f"entry in {name}": values for name, values in {"points": flat, **arrays}.items()}
     rows = finite_rows(named, "Check how they were computed.")
     chain = np.repeat(np.arange(len(flat) // shape[-2], dtype=np.int32), shape[-2])
-    return Sample(flat, chain, **arrays).take(rows), rows
+    return Sample(points=flat, chain=chain, **arrays).take(rows), rows

@@ -12,14 +12,15 @@ from pymc_stein.core.numerics.rows import stratified, working_size
 from pymc_stein.core.types import Array
 from pymc_stein.display.table import COLUMNS, SummaryTable
 from pymc_stein.report.statistics import Interval, IntervalKind, input_weights, statistics
-from pymc_stein.traces.columns import (
+from pymc_stein.traces.containers import Container
+from pymc_stein.traces.paired import (
+    Choice,
     Columns,
     FilterVars,
     VarNames,
     paired_variables,
     with_group_as_posterior,
 )
-from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics
 from pymc_stein.traces.trace import Trace
 
@@ -89,39 +90,42 @@ def summary(
     >>> list(table.index), table.attrs["equivalent_draws"] > 200
     (['x[0]', 'x[1]'], True)
     """
-    interval = Interval(ci_prob, ci_kind)
+    interval = Interval(probability=ci_prob, kind=ci_kind)
     thinned, idata = with_group_as_posterior(thinned, idata, group)
-    diagnostics, masses = read_diagnostics(thinned), input_weights(thinned, idata, weights)
-    variables = list(paired_variables(thinned, idata, var_names, filter_vars, coords, labeller))
+    diagnostics = read_diagnostics(thinned)
+    masses = input_weights(thinned, idata, weights)
+    choice = Choice(var_names=var_names, filter_vars=filter_vars, coords=coords, labeller=labeller)
+    variables = list(paired_variables(thinned, idata, choice))
     # A subset without a record is judged by some of the scalars, spread over each variable.
     per_variable = max(_MOST_JUDGED // len(variables), 1)
     is_recorded = diagnostics is not None and len(Trace(thinned)) == diagnostics.attrs["draws"]
     is_recorded &= group == "posterior"
-    tables, judged = [], []
+    tables = []
+    judged = []
     for variable in variables:
-        stride, start = -(-variable.size // per_variable), 0
-        for columns in variable.blocks():
+        stride = -(-variable.size // per_variable)
+        start = 0
+        for columns in variable.parts():
             tables.append(_table(columns, interval, masses))
             if not is_recorded:
                 rows = stratified(len(columns.before), working_size(len(columns.after)))
-                own = np.flatnonzero(columns.varying)
-                own, start = own[-start % stride :: stride], start + len(own)
-                judged.append((columns.before[np.ix_(rows, own)], columns.after[:, own]))
+                varying = np.flatnonzero(columns.varying)
+                spaced = varying[-start % stride :: stride]
+                start += len(varying)
+                judged.append((columns.before[np.ix_(rows, spaced)], columns.after[:, spaced]))
     table = SummaryTable(pd.concat(tables))
     if diagnostics is not None and is_recorded:
         table.attrs["equivalent_draws"] = float(diagnostics.attrs["equivalent_draws"])
     else:
         before, after = map(np.hstack, zip(*judged, strict=True))
-        own_masses = np.ones(len(rows)) if masses is None else masses[rows]
-        table.attrs["equivalent_draws"] = _equivalent_draws(before, after, own_masses)
+        judged_masses = np.ones(len(rows)) if masses is None else masses[rows]
+        table.attrs["equivalent_draws"] = _equivalent_draws(before, after, judged_masses)
     return table
 
 
 def _table(columns: Columns, interval: Interval, weights: Array | None) -> pd.DataFrame:
-    before, after = (
-        statistics(columns.before, interval, weights),
-        statistics(columns.after, interval),
-    )
+    before = statistics(columns.before, interval, weights)
+    after = statistics(columns.after, interval)
     shift = np.where(columns.varying, divided(after[0] - before[0], before[1]), 0)
     values = [side for pair in zip(before, after, strict=True) for side in pair]
     return pd.DataFrame(np.column_stack([*values, shift]), columns.labels, COLUMNS)

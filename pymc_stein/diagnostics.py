@@ -1,6 +1,6 @@
 """How far any trace, thinned or not, is from its model's posterior."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,20 +15,21 @@ from pymc_stein.core.inputs.settings import (
     LengthScale,
     check_count,
     check_entropy_weight,
-    check_evaluation,
     check_kernel,
 )
 from pymc_stein.core.measure import discrepancy, wild_bootstrap
 from pymc_stein.core.numerics.rows import chain_slices
-from pymc_stein.core.types import Track
+from pymc_stein.core.numerics.runtime import untracked
+from pymc_stein.core.types import Array, Track
 from pymc_stein.core.weigh.notices import warn_of_stuck_draws
 from pymc_stein.display.progress import showing_progress
 from pymc_stein.graphs.workers import Executor
-from pymc_stein.loading.aligned_trace import AlignedTrace
+from pymc_stein.loading.interpreted_trace import InterpretedTrace
 from pymc_stein.loading.loader import WITHOUT_MODEL, DrawLoader
 from pymc_stein.loading.model_check import run_model_check
-from pymc_stein.model.boundaries import find_boundary
-from pymc_stein.model.libraries.lookup import given_or_context
+from pymc_stein.loading.options import ModelOptions
+from pymc_stein.model.adapters.lookup import given_or_context
+from pymc_stein.model.broken_identities import find_boundary
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.trace import Trace
 
@@ -105,11 +106,11 @@ def ksd(
     True
     """
     check_entropy_weight(entropy_weight)
-    fit = _kernel_fitter(length_scale, beta, standardize)
+    check_kernel(length_scale, beta)
+    options = ModelOptions(hessian=hessian, executor=executor, compile_kwargs=compile_kwargs)
     with showing_progress(progressbar) as track:
-        sample, kernel = _read(
-            idata, model, reference, fit, hessian, executor, track, compile_kwargs
-        )
+        sample, basis = _read(idata, model, reference, options, track)
+        kernel = SteinKernel.fit(basis, length_scale, beta, standardize, keep_constant=True)
         return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
 
 
@@ -157,11 +158,11 @@ def ksd_by_chain(
     1
     """
     check_entropy_weight(entropy_weight)
-    fit = _kernel_fitter(length_scale, beta, standardize)
+    check_kernel(length_scale, beta)
+    options = ModelOptions(hessian=hessian, executor=executor, compile_kwargs=compile_kwargs)
     with showing_progress(progressbar) as track:
-        sample, kernel = _read(
-            idata, model, reference, fit, hessian, executor, track, compile_kwargs
-        )
+        sample, basis = _read(idata, model, reference, options, track)
+        kernel = SteinKernel.fit(basis, length_scale, beta, standardize, keep_constant=True)
         chains = chain_slices(sample.chain)
         values = [
             discrepancy(kernel, sample, rows, laplacian, entropy_weight, track) for rows in chains
@@ -218,72 +219,59 @@ def ksd_test(
     """
     check_count("replicates", replicates)
     rng = np.random.default_rng(random_seed)
-    fit = _kernel_fitter("median", beta=0.5, standardize=True)
+    options = ModelOptions(executor=executor, compile_kwargs=compile_kwargs)
     with showing_progress(progressbar) as track:
-        sample, kernel = _read(idata, model, None, fit, "auto", executor, track, compile_kwargs)
-        return KSDTestResult(*wild_bootstrap(kernel, sample, replicates, rng, track))
-
-
-def _kernel_fitter(
-    length_scale: LengthScale, beta: float, standardize: bool
-) -> Callable[..., SteinKernel]:
-    check_kernel(length_scale, beta)
-    return lambda points: SteinKernel.fit(
-        points, length_scale, beta, standardize, keep_constant=True
-    )
+        sample, basis = _read(idata, model, None, options, track)
+        kernel = SteinKernel.fit(basis, "median", beta=0.5, standardize=True, keep_constant=True)
+        statistic, p_value = wild_bootstrap(kernel, sample, replicates, rng, track)
+    return KSDTestResult(statistic=statistic, p_value=p_value)
 
 
 def _read(
     idata: Container,
     model: pm.Model | None,
     reference: Container | None,
-    fit_kernel: Callable[..., SteinKernel],
-    hessian: HessianSource,
-    executor: Executor | None,
+    options: ModelOptions,
     track: Track,
-    compile_kwargs: dict[str, Any] | None,
-) -> tuple[Sample, SteinKernel]:
-    check_evaluation(hessian, executor)
+) -> tuple[Sample, Array]:
+    """Return the sample, and the points that set the kernel's scales."""
     if (model := given_or_context(model)) is None:
         raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
-    aligned = _aligned(idata, model, compile_kwargs, warn, executor=executor, track=track)
-    if not aligned.graphs.has_gradient:
+    interpreted, doubt = _interpreted(idata, model, options, track)
+    if doubt:
+        warn(doubt)
+    if not interpreted.graphs.has_gradient:
         raise ValueError(
             "The KSD needs a gradient, and the model has none. Compare draws with energy_distance "
             "instead."
         )
-    sample, _ = aligned.sample(hessian)
+    sample, _ = interpreted.sample(options.hessian)
     warn_of_stuck_draws(sample, "make the KSD large")
-    if boundary := find_boundary(aligned.draws.density, sample):
+    if boundary := find_boundary(interpreted.draws.density, sample):
         warn(f"The KSD is large even for exact draws of this model, because {boundary}.")
     points = sample.points
     if reference is not None:
-        points = _aligned(reference, model, compile_kwargs, say=lambda _: None).draws.points
-        points = points[np.isfinite(points).all(axis=1)]
+        other, _ = _interpreted(reference, model, replace(options, executor=None), untracked)
+        points = other.draws.points[np.isfinite(other.draws.points).all(axis=1)]
         if not len(points):
             raise ValueError("reference has no finite draws. Pass a trace of the same model.")
-    return sample, fit_kernel(points[:, : sample.dimension])
+    return sample, points[:, : sample.dimension]
 
 
-def _aligned(
-    idata: Container,
-    model: pm.Model,
-    compile_kwargs: dict[str, Any] | None,
-    say: Callable[[str], None],
-    **options: Any,
-) -> AlignedTrace:
-    """Measuring draws against another model is a fair question here, so a mismatch only warns."""
-    loader = DrawLoader(Trace(idata), model, compile_kwargs)
-    candidates = AlignedTrace.candidates(loader, True, **options)
+def _interpreted(
+    idata: Container, model: pm.Model, options: ModelOptions, track: Track
+) -> tuple[InterpretedTrace, str]:
+    """Also return any doubt. Measuring against another model is a fair question, and no error."""
+    loader = DrawLoader(Trace(idata), model, options.compile_kwargs)
+    candidates = InterpretedTrace.candidates(loader, executor=options.executor, track=track)
     try:
-        aligned, _, mismatch = run_model_check(candidates, use_convergence=len(candidates) > 1)
+        check = run_model_check(candidates, use_convergence=len(candidates) > 1)
     except ModelMismatchError as error:
-        aligned = AlignedTrace.as_it_is(loader, **options)
-        say(str(error).removesuffix(WITHOUT_MODEL))
-        return aligned
-    aligned = aligned or AlignedTrace.as_it_is(loader, **options)
-    if aligned.alignment.data:
-        say(aligned.alignment.about_stored_data())
-    elif mismatch:
-        say(f"The KSD is to the model as it is now, but {mismatch}.")
-    return aligned
+        doubt = str(error).removesuffix(WITHOUT_MODEL)
+        return InterpretedTrace.as_it_is(loader, options.executor, track), doubt
+    interpreted = check.interpreted or InterpretedTrace.as_it_is(loader, options.executor, track)
+    if interpreted.interpretation.data:
+        return interpreted, interpreted.interpretation.about_stored_data()
+    if check.mismatch:
+        return interpreted, f"The KSD is to the model as it is now, but {check.mismatch}."
+    return interpreted, ""

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_stein.alerts import listing, warn
+from pymc_stein.core.emulate.each_scalar import emulated_tables, error_table
 from pymc_stein.core.emulate.emulator import GOOD_FIT
-from pymc_stein.core.emulate.run import resampled
-from pymc_stein.core.emulate.tables import emulated_tables, error_table
+from pymc_stein.core.emulate.whole_run import resampled
 from pymc_stein.core.numerics.memory import describe_bytes, fits_in_memory
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import showing_progress
@@ -84,7 +84,7 @@ def mcse(
     >>> table.loc["growth", ["mean", "mcse_mean"]].round(2).tolist()
     [2.52, 0.01]
     """
-    levels = Interval(ci_prob, "eti").levels
+    levels = Interval(probability=ci_prob, kind="eti").levels
     quantities = read_values(values, Trace(thinned))
     source = read_kept_run(thinned, idata, weights)
     if source.kept_draws_stray:

@@ -9,11 +9,12 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_stein.alerts import SteinWarning, reason, warn
-from pymc_stein.model.libraries.lookup import adapters
-from pymc_stein.outcomes.blocks import is_in_block, note_call, open_block
-from pymc_stein.outcomes.failures import log_unbalanced
+from pymc_stein.alerts import warn
+from pymc_stein.fallbacks import Attempt, reason
+from pymc_stein.model.adapters.lookup import adapters
 from pymc_stein.predictive import sample_posterior_predictive
+from pymc_stein.predictive.failures import log_unbalanced
+from pymc_stein.predictive.scenarios.blocks import is_in_block, note_call, open_block
 
 
 @contextmanager
@@ -68,7 +69,8 @@ class _Replacements:
     """The names belong to the process, so they stay replaced while any thread has a block open."""
 
     def __init__(self) -> None:
-        self._lock, self._blocks = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._blocks = 0
         self._originals: dict[tuple[Any, str], Any] = {}
 
     def __enter__(self) -> None:
@@ -107,7 +109,8 @@ class _PyMCWithBalancedDraw:
     """PyMC, but for `draw`, to which a library gives its response over (chain, draw, ...)."""
 
     def __init__(self, library: str, pymc: Any) -> None:
-        self._library, self._pymc = library, pymc
+        self._library = library
+        self._pymc = pymc
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._pymc, name)
@@ -115,12 +118,10 @@ class _PyMCWithBalancedDraw:
     def draw(self, response: Any, *arguments: Any, random_seed: Any = None, **options: Any) -> Any:
         if is_in_block() and not arguments and not options:
             note_call()
-            try:
-                from pymc_stein.outcomes.arrays_of_draws import draw_balanced
+            # If the fault is the model's, PyMC raises it too.
+            with Attempt(f"Balancing {self._library}'s response", NotImplementedError) as drawing:
+                from pymc_stein.predictive.arrays_of_draws import draw_balanced
 
                 return draw_balanced(response, random_seed)
-            except SteinWarning:  # which the user turned into an error
-                raise
-            except Exception as error:  # if the fault is the model's, PyMC raises it too
-                log_unbalanced([f"{self._library}'s response ({reason(error)})"])
+            log_unbalanced([f"{self._library}'s response ({reason(drawing.error)})"])
         return self._pymc.draw(response, *arguments, random_seed=random_seed, **options)

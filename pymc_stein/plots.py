@@ -13,7 +13,9 @@ from pymc_stein.core.numerics.rows import chain_slices, evenly_spaced, evenly_we
 from pymc_stein.core.types import Array
 from pymc_stein.display import panels
 from pymc_stein.report.statistics import Interval, IntervalKind, errors, input_weights
-from pymc_stein.traces.columns import (
+from pymc_stein.traces.containers import Container
+from pymc_stein.traces.paired import (
+    Choice,
     FilterVars,
     Paired,
     VarNames,
@@ -21,7 +23,6 @@ from pymc_stein.traces.columns import (
     paired_variables,
     with_group_as_posterior,
 )
-from pymc_stein.traces.containers import Container
 from pymc_stein.traces.result import read_diagnostics
 from pymc_stein.traces.trace import Trace
 
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BACKGROUND_POINTS = 5000  # more only darken the cloud
-_NAIVE_SUBSETS, _MOST_NAIVE_DOTS = 10, 5000  # one subset of a few scalars could be lucky
+_NAIVE_SUBSETS = 10  # one subset of a few scalars could be lucky
+_MOST_NAIVE_DOTS = 5000
 
 
 def plot_error(
@@ -77,28 +79,33 @@ def plot_error(
     >>> pymc_stein.plot_error(pm.stein_thin(draws, model), draws).get_title(loc="left")
     '100 draws against all 1,000, for 5 scalars'
     """
-    interval = Interval(ci_prob, ci_kind)
+    interval = Interval(probability=ci_prob, kind=ci_kind)
     thinned, idata = with_group_as_posterior(thinned, idata, group)
-    labels, tables = [], []
+    labels = []
+    tables = []
     masses = input_weights(thinned, idata, weights)
-    variables = list(paired_variables(thinned, idata, var_names, filter_vars, coords, labeller))
-    subsets = np.clip(_MOST_NAIVE_DOTS // max(sum(x.size for x in variables), 1), 1, _NAIVE_SUBSETS)
-    for columns in (block for variable in variables for block in variable.blocks()):
+    choice = Choice(var_names=var_names, filter_vars=filter_vars, coords=coords, labeller=labeller)
+    variables = list(paired_variables(thinned, idata, choice))
+    subsets = np.clip(
+        _MOST_NAIVE_DOTS // max(sum(variable.size for variable in variables), 1), 1, _NAIVE_SUBSETS
+    )
+    for columns in (part for variable in variables for part in variable.parts()):
         labels += columns.labels
         tables.append(errors(columns, interval, subsets, masses))
     table = np.concatenate(tables, axis=-1)
     table[~np.isfinite(table)] = np.nan
     if not (shown := np.flatnonzero(~np.isnan(table[0]).all(axis=0))).size:
         raise ValueError("These scalars are all constant or NaN. Choose others with var_names.")
-    labels, kept = [labels[j] for j in shown], table[0][:, shown]
+    labels = [labels[j] for j in shown]
+    kept = table[0][:, shown]
     naive = table[1:, :, shown]
 
     ax = ax or panels.subplots(figsize=(8, 4.6))[0, 0]
-    for row, own in enumerate(kept):
+    for row, row_errors in enumerate(kept):
         names = ("kept", "evenly spaced") if row == 0 else (None, None)
-        heights = panels.draw_error_strip(ax, row - 0.18, own, panels.KEPT, names[0])
+        heights = panels.draw_error_strip(ax, row - 0.18, row_errors, panels.KEPT, names[0])
         panels.draw_error_strip(ax, row + 0.18, naive[:, row].ravel(), panels.NAIVE, names[1])
-        panels.name_extremes(ax, own, heights, labels)
+        panels.name_extremes(ax, row_errors, heights, labels)
     reach = 1.15 * max(np.nanmax(np.abs(naive), initial=0.01), 1.3 * np.nanmax(np.abs(kept)))
     ax.axvline(0, color="0.2", lw=0.6, zorder=0)
     ax.set_yticks(range(len(kept)), ["mean", "sd", *interval.names])
@@ -200,19 +207,23 @@ def plot_selection(
     """
     check_count("max_parameters", max_parameters)
     in_focus = focus_variables(thinned, idata, coords, labeller) if group == "posterior" else ()
-    focus = {x.name: x for x in in_focus}
+    focus = {variable.name: variable for variable in in_focus}
     thinned, idata = with_group_as_posterior(thinned, idata, group)
-    chosen = paired_variables(thinned, idata, var_names, filter_vars, coords, labeller)
-    variables = (focus if var_names is None else {}) | {
-        x.name: x for x in chosen if var_names is not None or x.name not in focus
-    }
+    choice = Choice(var_names=var_names, filter_vars=filter_vars, coords=coords, labeller=labeller)
+    chosen = paired_variables(thinned, idata, choice)
+    variables = dict(focus) if var_names is None else {}
+    for variable in chosen:
+        variables.setdefault(variable.name, variable)
     shown: list[_Scalar] = []
     for order, variable in enumerate(variables.values()):
         shown += _first_scalars(variable, max_parameters, variable.name in focus, order)
         shown = sorted(shown, key=lambda scalar: scalar.rank)[:max_parameters]
-    _, _, labels, before, after = zip(*sorted(shown, key=lambda x: x.position), strict=True)
+    shown.sort(key=lambda scalar: scalar.position)
+    labels = [scalar.label for scalar in shown]
+    before = [scalar.before for scalar in shown]
+    after = [scalar.after for scalar in shown]
     if (masses := input_weights(thinned, idata, None)) is not None:
-        before = tuple(values[evenly_weighted(masses, len(masses))] for values in before)
+        before = [values[evenly_weighted(masses, len(masses))] for values in before]
     total = sum(variable.size for variable in variables.values())
 
     count = len(labels)
@@ -225,8 +236,9 @@ def plot_selection(
         elif column == row:
             panels.draw_marginal(ax, before[row], after[row])
         else:
-            x, y = before[column][background], before[row][background]
-            ax.scatter(x, y, s=4, color=panels.ALL, linewidths=0, rasterized=True)
+            across = before[column][background]
+            upward = before[row][background]
+            ax.scatter(across, upward, s=4, color=panels.ALL, linewidths=0, rasterized=True)
             ax.scatter(after[column], after[row], s=9, color=panels.KEPT, linewidths=0)
             ax.set(ylabel=labels[row] if column == 0 else None)
             ax.tick_params(labelleft=column == 0)
@@ -240,27 +252,46 @@ def plot_selection(
 
 
 class _Scalar(NamedTuple):
-    rank: tuple
-    position: tuple
+    """One that `plot_selection` may show."""
+
     label: str
     before: Array
     after: Array
+    is_constant: bool
+    in_focus: bool
+    variable_number: int
+    turn: int = 0
+    """Its place among those of its variable."""
+
+    @property
+    def rank(self) -> tuple[bool, bool, int]:
+        """Lower ones are shown first. Constants show least, and so come last."""
+        return self.is_constant, not self.in_focus, self.turn
+
+    @property
+    def position(self) -> tuple[bool, int, int]:
+        """Lower ones lie further left."""
+        return not self.in_focus, self.variable_number, self.turn
 
 
-def _first_scalars(variable: Paired, most: int, in_focus: bool, place: int) -> list[_Scalar]:
-    """Read until `most` that vary are found. Constants show least, and so come last."""
-    found: list[tuple] = []
-    for columns in variable.blocks():
-        for j in np.argsort(~columns.varying, kind="stable")[:most]:
-            values = columns.before[:, j].copy(), columns.after[:, j].copy()
-            found.append((not columns.varying[j], columns.labels[j], *values))
-        found = sorted(found, key=lambda entry: entry[0])[:most]
-        if len(found) == most and not found[-1][0]:
+def _first_scalars(variable: Paired, most: int, in_focus: bool, number: int) -> list[_Scalar]:
+    """Read until `most` that vary are found."""
+    found: list[_Scalar] = []
+    for columns in variable.parts():
+        for column in np.argsort(~columns.varying, kind="stable")[:most]:
+            scalar = _Scalar(
+                label=columns.labels[column],
+                before=columns.before[:, column].copy(),
+                after=columns.after[:, column].copy(),
+                is_constant=not columns.varying[column],
+                in_focus=in_focus,
+                variable_number=number,
+            )
+            found.append(scalar)
+        found = sorted(found, key=lambda scalar: scalar.is_constant)[:most]
+        if len(found) == most and not found[-1].is_constant:
             break
-    return [
-        _Scalar((is_constant, not in_focus, turn), (not in_focus, place, turn), *rest)
-        for turn, (is_constant, *rest) in enumerate(found)
-    ]
+    return [scalar._replace(turn=turn) for turn, scalar in enumerate(found)]
 
 
 def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None) -> Axes:

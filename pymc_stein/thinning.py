@@ -13,7 +13,6 @@ from pymc_stein.core.inputs.settings import (
     LengthScale,
     Method,
     Settings,
-    check_evaluation,
 )
 
 if TYPE_CHECKING:
@@ -171,10 +170,10 @@ def stein_thin(
     # Imported here: numba and ArviZ would add a quarter or more to the time of importing PyMC.
     from pymc_stein.core.selection import select
     from pymc_stein.display.progress import showing_progress
-    from pymc_stein.loading.source import Source
+    from pymc_stein.loading.options import ModelOptions
     from pymc_stein.loading.warmup import with_warmup_like_posterior
-    from pymc_stein.loading.without_model import sample_without_model
-    from pymc_stein.model.libraries.lookup import find_model, given_or_context
+    from pymc_stein.loading.without_model import read_without_model
+    from pymc_stein.model.adapters.lookup import find_model, given_or_context
     from pymc_stein.report.record import log_selection, next_step, record_selection
     from pymc_stein.traces.containers import write_groups
     from pymc_stein.traces.focus import Focus
@@ -183,16 +182,27 @@ def stein_thin(
     from pymc_stein.traces.trace import Trace
     from pymc_stein.traces.weights import read_weights
 
-    kernel_options = length_scale, beta, standardize, unique, entropy_weight
-    given = focus is not None, weights is not None
-    settings = Settings(draws, method, *kernel_options, debias, equivalent_draws, *given)
-    check_evaluation(hessian, executor)
-    model = given_or_context(model)
-    trace = Trace(
-        with_warmup_like_posterior(idata, model) if include_warmup else idata, include_warmup
+    settings = Settings(
+        draws=draws,
+        method=method,
+        length_scale=length_scale,
+        beta=beta,
+        standardize=standardize,
+        unique=unique,
+        entropy_weight=entropy_weight,
+        debias=debias,
+        equivalent_draws=equivalent_draws,
+        focused=focus is not None,
+        weighted=weights is not None,
     )
+    options = ModelOptions(
+        check_model=check_model, hessian=hessian, executor=executor, compile_kwargs=compile_kwargs
+    )
+    model = given_or_context(model)
+    offered = with_warmup_like_posterior(idata, model) if include_warmup else idata
+    trace = Trace(offered, include_warmup)
     earlier = np.zeros(0, int) if keep is None else rows_to_keep(trace, keep)
-    settings.size(len(trace), len(trace), len(earlier))
+    settings.size(len(trace), len(trace), len(earlier))  # raises before any costly work
     if weights is None and keep is not None and method == "anchored":
         weights = read_weights_of_input(keep)
     priority = None if focus is None else Focus.read(trace, focus)
@@ -200,13 +210,11 @@ def stein_thin(
 
     with showing_progress(progressbar) as track:
         if model is None and not debias:
-            source = Source(*sample_without_model(trace))
+            source = read_without_model(trace)
         else:  # only this needs the internal names of PyMC and PyTensor
             from pymc_stein.loading.with_model import read_with_model
 
-            source = read_with_model(
-                trace, model, settings, check_model, hessian, executor, compile_kwargs, track
-            )
+            source = read_with_model(trace, model, settings, options, track)
         in_force = settings
         if masses is not None:
             source = source.weighted_by(masses)
@@ -217,7 +225,7 @@ def stein_thin(
                 in_force = replace(settings, debias=False)
         if priority is not None:
             source = source._replace(sample=priority.added_to(source.sample, source.rows))
-        if len(earlier):
+        if keep is not None:
             source = source._replace(sample=source.sample.keeping(earlier, source.rows))
         selection = select(source.sample, in_force, track)
         groups = subset_groups(trace, source.rows[selection.rows], plain)

@@ -7,7 +7,8 @@ import pytensor
 import pytest
 
 from pymc_stein.alerts import log
-from pymc_stein.outcomes import repeats
+from pymc_stein.fallbacks import SWITCH
+from pymc_stein.predictive.scenarios import repeated_seeds
 from tests.helpers import PYMC_NUTS, normal_model
 
 
@@ -48,10 +49,22 @@ def fallbacks():
 
 
 @pytest.fixture(autouse=True)
+def failures_raise(monkeypatch):
+    """A step that fails must not go unseen behind its fallback."""
+    monkeypatch.setenv(SWITCH, "1")
+
+
+@pytest.fixture
+def forgiving(monkeypatch, failures_raise):
+    """For the tests of those fallbacks: behave as for a user."""
+    monkeypatch.delenv(SWITCH)
+
+
+@pytest.fixture(autouse=True)
 def no_earlier_scenarios(monkeypatch):
     """Tests share seeds and draws, and must not be taken for each other's scenarios."""
     for name in ("_outside_blocks", "_anywhere"):
-        monkeypatch.setattr(repeats, name, repeats._History())
+        monkeypatch.setattr(repeated_seeds, name, repeated_seeds._History())
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import logsumexp, softmax
 
 from pymc_stein import SteinWarning
-from pymc_stein.loading.aligned_trace import AlignedTrace
+from pymc_stein.loading.interpreted_trace import InterpretedTrace
 from pymc_stein.loading.loader import DrawLoader
 from pymc_stein.traces.containers import read_groups, write_groups
 from pymc_stein.traces.trace import Trace
@@ -74,7 +74,7 @@ def origins(thinned):
 
 def evaluated(idata, model, hessian="auto"):
     """Return the sample that the core would see."""
-    joined = AlignedTrace.as_it_is(DrawLoader(Trace(idata), model, None))
+    joined = InterpretedTrace.as_it_is(DrawLoader(Trace(idata), model, None))
     return joined.sample(hessian)[0]
 
 

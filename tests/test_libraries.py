@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from pymc_stein import SteinWarning, balanced_noise, sample_posterior_predictive
-from pymc_stein.model.libraries.adapter import Adapter
-from pymc_stein.outcomes.arrays_of_draws import draw_balanced
+from pymc_stein.model.adapters.adapter import Adapter
+from pymc_stein.predictive.arrays_of_draws import draw_balanced
 from tests.helpers import dataset
 
 pytestmark = pytest.mark.usefixtures("without_c")

@@ -111,7 +111,7 @@ def test_checks_read_only_what_they_show_a_block_at_a_time(rng, monkeypatch):
     posterior = dataset(x=rng.normal(size=(400, 3, 50)))
     thinned = pm.stein_thin(posterior, draws=30, debias=False, plain=True)
     whole = summary(thinned, posterior)
-    monkeypatch.setattr("pymc_stein.traces.columns._BLOCK_VALUES", 400 * 7)
+    monkeypatch.setattr("pymc_stein.traces.paired._VALUES_AT_ONCE", 400 * 7)
     sizes, gather = [], DrawGroup.gather_part
 
     def counted(self, name, positions, picks):

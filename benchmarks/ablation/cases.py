@@ -11,7 +11,7 @@ from benchmarks.quality.posteriors import all_posteriors
 from benchmarks.quality.targets import CHAINS, DRAWS, SIZE, all_targets, to_posterior
 from benchmarks.quality.thinning import evaluated
 from benchmarks.quality.yardstick import contrasts
-from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.sample import Predictions, Sample
 
 RUNS, REFERENCE = 20, 20_000
 SAMPLED_RUNS = 5  # of Metropolis and ADVI, which are slow to make
@@ -34,7 +34,7 @@ def usual_kinds(reference):
 
 
 def without_predictions(sample):
-    return replace(sample, predict=lambda _: None)
+    return replace(sample, predict=lambda _: Predictions())
 
 
 def posterior_cases(posterior, folder):

@@ -47,7 +47,7 @@ def judge(reference, kinds):
 
 def selections(sample, debias, variants):
     """Yield each variant's rows. Those steps that a variant leaves alone are not run again."""
-    settings = Settings(KEPT, "anchored", "median", 0.5, True, True, None, debias)
+    settings = Settings(draws=KEPT, debias=debias)
     weighed = weigh.weigh(sample, KEPT, debias, untracked)
     features = Features(weighed[0].sample, weighed[0].weights, True, untracked)
     for name, variant in variants.items():

@@ -11,7 +11,7 @@ from benchmarks.reporting import DOCS
 from pymc_stein.core.inputs.settings import Settings
 from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.selection import select
-from pymc_stein.loading.aligned_trace import AlignedTrace
+from pymc_stein.loading.interpreted_trace import InterpretedTrace
 from pymc_stein.loading.loader import DrawLoader
 from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
 from pymc_stein.traces.trace import Trace
@@ -51,7 +51,7 @@ def evaluated(points, model):
     """Evaluate the model as `stein_thin` does, but once for all the calls on the same draws."""
     if _last.get("points") is not points or _last["model"] is not model:
         trace = Trace(as_posterior(points, model.free_RVs[0].name))
-        joined = AlignedTrace.as_it_is(DrawLoader(trace, model, None))
+        joined = InterpretedTrace.as_it_is(DrawLoader(trace, model, None))
         sample, _ = joined.sample("auto")
         _last.update(points=points, model=model, evaluated=(sample, joined.draws.density))
     return _last["evaluated"]
@@ -65,7 +65,9 @@ def thin(points, model: pm.Model, size, method, entropy_weight=None):
     (sample, density), ours = evaluated(points, model), method == "anchored"
     if ours:
         sample = replace(sample, hessian_diag=BoundedHessianDiagonals(density, sample))
-    settings = Settings(size, method, "median", 0.5, ours, ours, entropy_weight, debias=True)
+    settings = Settings(
+        draws=size, method=method, standardize=ours, unique=ours, entropy_weight=entropy_weight
+    )
     return sample.points[select(sample, settings, untracked).rows]
 
 

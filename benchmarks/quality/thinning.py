@@ -8,7 +8,7 @@ import pymc as pm
 
 import pymc_stein
 from benchmarks.quality.targets import DRAWS
-from pymc_stein.loading.aligned_trace import AlignedTrace
+from pymc_stein.loading.interpreted_trace import InterpretedTrace
 from pymc_stein.loading.loader import DrawLoader
 from pymc_stein.traces.trace import Trace
 
@@ -30,5 +30,5 @@ def thin(posterior, model, **options):
 
 def evaluated(posterior, model):
     """Return the points, log densities and derivatives that array calls and peers need."""
-    joined = AlignedTrace.as_it_is(DrawLoader(Trace(posterior), model, None))
+    joined = InterpretedTrace.as_it_is(DrawLoader(Trace(posterior), model, None))
     return joined.sample("auto")[0]

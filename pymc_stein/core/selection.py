@@ -1,7 +1,7 @@
 """The steps of a selection, in order: weigh the draws, search for a subset, measure it."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
 from math import ceil, nan
@@ -22,7 +22,7 @@ _USUAL_GAIN = 4  # equivalent draws for each one kept; it sizes the work before 
 _NEARLY_ALL = 0.9  # of the run's equivalent draws; the rest would take most of its draws
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Selection:
     """The chosen rows, in the result's order, and what they were chosen with."""
 
@@ -33,6 +33,8 @@ class Selection:
     """Measures the subset; a caller who only wants the rows does not pay for that."""
     findings: Findings | None = None
     weighted: WeightedSample | None = None
+    about_predictions: str = "none"
+    """Whether the model's predictions were matched."""
 
 
 def select(sample: Sample, settings: Settings, track: Track) -> Selection:
@@ -41,21 +43,26 @@ def select(sample: Sample, settings: Settings, track: Track) -> Selection:
     size = settings.size(len(sample), available, len(sample.keep))
     notices.warn_of_stuck_draws(sample, "cannot guide the selection")
     method = _anchored if settings.method == "anchored" else _published
-    with single_threaded_blas(), ThreadPoolExecutor(MOST_THREADS) as pool:
-        return method(sample, settings, size, pool, track)
+    with single_threaded_blas(), ThreadPoolExecutor(MOST_THREADS) as threads:
+        return method(sample, settings, size, threads, track)
 
 
 def _published(
-    sample: Sample, settings: Settings, size: int, pool: Executor, track: Track
+    sample: Sample, settings: Settings, size: int, threads: ThreadPoolExecutor, track: Track
 ) -> Selection:
     kernel = _fit_kernel(sample, settings)
-    rows = search.stein_thinning(sample, kernel, settings, size, pool, track)
+    rows = search.stein_thinning(sample, kernel, settings, size, threads, track)
     equivalent_draws = cache(partial(measure.equivalent_draws_of_rows, sample, rows, track))
-    return Selection(rows, kernel, settings.entropy_weight_at(size), equivalent_draws)
+    return Selection(
+        rows=rows,
+        kernel=kernel,
+        entropy_weight=settings.entropy_weight_at(size),
+        equivalent_draws=equivalent_draws,
+    )
 
 
 def _anchored(
-    sample: Sample, settings: Settings, size: int, pool: Executor, track: Track
+    sample: Sample, settings: Settings, size: int, threads: ThreadPoolExecutor, track: Track
 ) -> Selection:
     goal = settings.equivalent_draws
     if goal is not None:
@@ -70,7 +77,7 @@ def _anchored(
     features = Features(weighted.sample, weighted.weights, settings.standardize, track)
 
     # 2. Search for the subset that is closest to the weighted draws.
-    subset = search.AnchoredSearch(weighted, features, kernel, settings, size, pool, track)
+    subset = search.AnchoredSearch(weighted, features, kernel, settings, size, threads, track)
 
     # 3. Measure its equivalent draws, which must not depend on the units.
     if not settings.standardize:
@@ -100,9 +107,22 @@ def _anchored(
     measured: Callable[[], measure.EquivalentDraws] = partial(equivalent, tuple(subset.rows()))
     if findings.misfit is not None:  # the figure takes the weighted draws to be right
         measured = partial(measure.EquivalentDraws, nan, nan if features.focus else None)
-    return Selection(rows, kernel, entropy_weight, measured, findings, weighted)
+    return Selection(
+        rows=rows,
+        kernel=kernel,
+        entropy_weight=entropy_weight,
+        equivalent_draws=measured,
+        findings=findings,
+        weighted=weighted,
+        about_predictions=features.predicted.status,
+    )
 
 
 def _fit_kernel(sample: Sample, settings: Settings, weights: Array | None = None) -> SteinKernel:
-    options = settings.length_scale, settings.beta, settings.standardize
-    return SteinKernel.fit(sample.continuous, *options, weights)
+    return SteinKernel.fit(
+        sample.continuous,
+        length_scale=settings.length_scale,
+        beta=settings.beta,
+        standardize=settings.standardize,
+        weights=weights,
+    )

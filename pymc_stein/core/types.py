@@ -8,4 +8,4 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 Track = Callable[[range, str], Iterable[int]]
-"""Iterates over the steps of a named stage, and may show progress."""
+"""Iterates over the steps of a loop, and may show progress under a title."""

@@ -13,8 +13,12 @@ from pymc_stein.core.types import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ALL, NAIVE, KEPT = "0.72", "0.5", "C0"
-_MOST_WHOLE_BINS, _BINS = 60, (10, 200)  # more bars than these are too thin to see
+ALL = "0.72"
+NAIVE = "0.5"
+KEPT = "C0"
+# more bars than these are too thin to see
+_MOST_WHOLE_BINS = 60
+_BINS = (10, 200)
 
 
 def subplots(*shape: int, **options: Any) -> Array:
@@ -26,7 +30,8 @@ def subplots(*shape: int, **options: Any) -> Array:
 
 def draw_marginal(ax: Axes, before: Array, after: Array) -> None:
     """Draw the histogram of the kept draws over that of all, leaving out what is not finite."""
-    before, after = before[np.isfinite(before)], after[np.isfinite(after)]
+    before = before[np.isfinite(before)]
+    after = after[np.isfinite(after)]
     edges = _bin_edges(before, after).tolist()
     styles: dict[str, Any] = {
         "all draws": {"color": ALL},
@@ -42,7 +47,8 @@ def _bin_edges(before: Array, after: Array) -> Array:
     if not len(both) or not varies(both):
         center = both[0] if len(both) else 0.0
         return center + max(abs(center), 1) * np.array([-0.5, -0.05, 0.05, 0.5])
-    low, high = both.min(), both.max()
+    low = both.min()
+    high = both.max()
     if high - low < _MOST_WHOLE_BINS and (both == both.round()).all():
         return np.arange(low - 0.5, high + 1)
     # Freedman and Diaconis's width for the kept draws, which burn-in does not stretch.
@@ -56,10 +62,8 @@ def draw_error_strip(
 ) -> Array:
     """Draw errors as a band of dots, fainter the more there are; return each dot's height."""
     heights = height + 0.26 * ((np.arange(len(errors)) * (np.sqrt(5) - 1) / 2 + 0.5) % 1 - 0.5)
-    size, alpha = (
-        np.clip(200 / np.sqrt(len(errors)), 3, 28),
-        np.clip(30 / np.sqrt(len(errors)), 0.3, 0.9),
-    )
+    size = np.clip(200 / np.sqrt(len(errors)), 3, 28)
+    alpha = np.clip(30 / np.sqrt(len(errors)), 0.3, 0.9)
     ax.scatter(errors, heights, size, color, alpha=alpha, lw=0, label=label, rasterized=True)
     typical = f"{np.sqrt(np.nanmean(errors**2)):.3f}"
     ax.text(1.01, height, typical, color=color, va="center", transform=ax.get_yaxis_transform())

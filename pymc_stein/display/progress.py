@@ -8,7 +8,6 @@ from threading import Timer
 from time import monotonic
 from typing import Any
 
-import pymc as pm
 from numba.core import event
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
@@ -16,15 +15,17 @@ from rich.theme import Theme
 
 from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.types import Track
+from pymc_stein.internals.of_pymc import progress_theme
 
-_DELAY, _REFRESH = 1.0, 0.1  # seconds; shorter work is over before anyone wonders
+_DELAY = 1.0  # seconds; shorter work is over before anyone wonders
+_REFRESH = 0.1  # seconds
 
 _shown = ContextVar("shown", default=False)
 
 
 @contextmanager
 def showing_progress(progressbar: bool, theme: Theme | None = None) -> Iterator[Track]:
-    """Give what the core iterates its stages with, and announce any compiling meanwhile."""
+    """Give what the core iterates its long loops with, and announce any compiling meanwhile."""
     with ExitStack() as stack:
         stack.callback(_shown.reset, _shown.set(progressbar))
         if progressbar:
@@ -63,20 +64,20 @@ class _FirstUse(event.Listener):
 
 
 def _console(theme: Theme | None = None) -> Console:
-    pymcs = getattr(getattr(pm, "progress_bar", None), "default_progress_theme", None)
-    return Console(theme=theme or pymcs, stderr=True)
+    return Console(theme=theme or progress_theme(), stderr=True)
 
 
 def _say(description: str) -> None:
     _console().print(f"{description}...", highlight=False)
 
 
-def _track(steps: range, stage: str, theme: Theme | None = None) -> Iterator[int]:
-    due, bar = monotonic() + _DELAY, None
+def _track(steps: range, title: str, theme: Theme | None = None) -> Iterator[int]:
+    due = monotonic() + _DELAY
+    bar = None
     try:
         for done, step in enumerate(steps):
             if monotonic() >= due:
-                bar = bar or _start_bar(stage, len(steps), theme)
+                bar = bar or _start_bar(title, len(steps), theme)
                 bar.update(bar.task_ids[0], completed=done, refresh=True)
                 due = monotonic() + _REFRESH
             yield step
@@ -87,7 +88,7 @@ def _track(steps: range, stage: str, theme: Theme | None = None) -> Iterator[int
             bar.stop()
 
 
-def _start_bar(stage: str, total: int, theme: Theme | None) -> Progress:
+def _start_bar(title: str, total: int, theme: Theme | None) -> Progress:
     bar = Progress(
         "{task.description}",
         BarColumn(),
@@ -98,6 +99,6 @@ def _start_bar(stage: str, total: int, theme: Theme | None) -> Progress:
         redirect_stdout=False,
         redirect_stderr=False,
     )
-    bar.add_task(stage, total=total)
+    bar.add_task(title, total=total)
     bar.start()
     return bar

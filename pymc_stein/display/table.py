@@ -6,7 +6,9 @@ import pandas as pd
 STATISTICS = ("mean", "sd", "lower", "upper")
 COLUMNS = [*(f"{name}_{side}" for name in STATISTICS for side in ("before", "after")), "shift"]
 
-_TERMINAL_WIDTH, _SHORTEST_LABEL, _LONGEST_NUMBER = 80, 10, 7
+_TERMINAL_WIDTH = 80
+_SHORTEST_LABEL = 10
+_LONGEST_NUMBER = 7
 
 
 class SummaryTable(pd.DataFrame):
@@ -60,7 +62,9 @@ def _number(value: float, decimals: int) -> str:
     text = f"{value:.{decimals}f}"
     if len(text) <= _LONGEST_NUMBER:
         return text
-    shorter = (f"{value:.{n}g}".replace("e+0", "e").replace("e-0", "e-") for n in range(6, 0, -1))
+    shorter = (
+        f"{value:.{digits}g}".replace("e+0", "e").replace("e-0", "e-") for digits in range(6, 0, -1)
+    )
     return next(text for text in shorter if len(text) <= _LONGEST_NUMBER)
 
 

@@ -10,31 +10,28 @@ from pytensor.scalar.basic import Switch
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_stein.graphs.rewriting import nodes_of
+from pymc_stein.internals.of_pytensor import is_lazy
 
 
 def has_lazy_branch(outputs: Sequence[Variable]) -> bool:
     """Whether a graph may skip some of its nodes."""
-    return any(map(_is_lazy, nodes_of(outputs)))
+    return any(map(is_lazy, nodes_of(outputs)))
 
 
 def always_run(outputs: Sequence[Variable], known: Collection[Variable] = ()) -> list[Apply]:
     """Return the nodes that compute `outputs` from `known`, whichever branches are taken."""
-    return _reached(outputs, known, lambda node: node.inputs[:1] if _is_lazy(node) else node.inputs)
+    return _reached(outputs, known, lambda node: node.inputs[:1] if is_lazy(node) else node.inputs)
 
 
 def is_always_used(node: Apply, outputs: Sequence[Variable]) -> bool:
     """Whether a node's values reach the outputs by some way that leads through no branch."""
 
     def used_inputs(reader: Apply) -> Sequence[Variable]:
-        if _is_lazy(reader) or isinstance(getattr(reader.op, "scalar_op", None), Switch):
+        if is_lazy(reader) or isinstance(getattr(reader.op, "scalar_op", None), Switch):
             return reader.inputs[:1]
         return () if isinstance(reader.op, Shape | Shape_i) else reader.inputs
 
     return node in _reached(outputs, (), used_inputs)
-
-
-def _is_lazy(node: Apply) -> bool:
-    return type(node.op).__name__ == "IfElse"  # its module differs between PyTensor 2 and 3
 
 
 def _reached(

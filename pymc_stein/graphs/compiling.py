@@ -12,7 +12,6 @@ from uuid import uuid4
 import cloudpickle
 import numpy as np
 import pytensor
-from pymc.pytensorf import compile as compile_pymc
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
@@ -21,8 +20,9 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
-from pymc_stein.graphs.interpreting import INTERPRETED
-from pymc_stein.graphs.nutpie_cache import as_nutpie_calls
+from pymc_stein.graphs.in_numpy import IN_NUMPY
+from pymc_stein.internals.of_nutpie import as_nutpie_calls
+from pymc_stein.internals.of_pymc import compile as compile_pymc
 
 Data = Mapping[SharedVariable, Array]
 """Values to use in place of those that some of a model's shared variables hold."""
@@ -70,7 +70,10 @@ def is_random(outputs: Iterable[Variable]) -> bool:
 
 def safe_to_keep(results: list[Any]) -> list[Any]:
     """Copy single numbers, whose storage PyTensor's `vm` linker fills again at the next call."""
-    return [x.copy() if isinstance(x, np.ndarray) and x.size == 1 else x for x in results]
+    return [
+        result.copy() if isinstance(result, np.ndarray) and result.size == 1 else result
+        for result in results
+    ]
 
 
 class _Detached:
@@ -88,13 +91,14 @@ class _Detached:
             twin.set_value(data[leaf] if leaf in data else leaf.get_value(borrow=True), borrow=True)
 
 
-class Interpreted:
+class NumpyFunction:
     """A function that leaves the model's random state alone, unlike one from PyMC's compile."""
 
     def __init__(self, inputs: Sequence[Variable], outputs: list[Variable]) -> None:
         self._graph = _Detached(outputs)
-        options = {"mode": INTERPRETED, "on_unused_input": "ignore"}
-        self._function = pytensor.function(inputs, self._graph.outputs, **options)
+        self._function = pytensor.function(
+            inputs, self._graph.outputs, mode=IN_NUMPY, on_unused_input="ignore"
+        )
 
     def __call__(self, *arguments: Array, data: Data) -> list[Array]:
         with guard.lock, np.errstate(all="ignore"):
@@ -112,7 +116,9 @@ class PointFunction:
         compile_kwargs: dict,
         like_nutpie: bool = False,
     ) -> None:
-        self.inputs, self._graph, self._compile_kwargs = inputs, _Detached(outputs), compile_kwargs
+        self.inputs = inputs
+        self._graph = _Detached(outputs)
+        self._compile_kwargs = compile_kwargs
         self._like_nutpie = like_nutpie
         self._compiled: Any = None
         self._identity = uuid4().bytes
@@ -128,8 +134,8 @@ class PointFunction:
         """Return a copy of this function that is not compiled, with `data` in place."""
         with guard.lock:
             self._graph.load(data)
-            options = self._compile_kwargs, self._like_nutpie
-            copy = PointFunction(self.inputs, self._graph.outputs, *options)
+            outputs = self._graph.outputs
+            copy = PointFunction(self.inputs, outputs, self._compile_kwargs, self._like_nutpie)
             return cloudpickle.dumps(partial(copy, data={}))
 
     def __call__(self, *arguments: Array, data: Data) -> list[Array]:
@@ -152,6 +158,6 @@ class PointFunction:
     def _map(self, arguments: list[Array]) -> list[Array]:
         function = self._compiled
         if self._like_nutpie:
-            function = as_nutpie_calls(function, [x[0] for x in arguments])
+            function = as_nutpie_calls(function, [argument[0] for argument in arguments])
         rows = map(safe_to_keep, map(function, *arguments))
         return [np.array(values, float) for values in zip(*rows, strict=True)]

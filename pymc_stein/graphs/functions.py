@@ -1,22 +1,22 @@
 """Run a part of a rewritten graph: in NumPy if that is quick, and otherwise compiled."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
-from pymc.pytensorf import compile as compile_pymc
-from pytensor.compile.mode import Mode, get_default_mode, get_mode
+from pytensor.compile.mode import Mode, get_default_mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.link.jax.linker import JAXLinker
 
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
 from pymc_stein.graphs.compiling import generators_of, guard
+from pymc_stein.graphs.in_numpy import AS_WRITTEN, suits_numpy
 from pymc_stein.graphs.index_checks import with_index_checks
-from pymc_stein.graphs.interpreting import AS_WRITTEN, suits_numpy
 from pymc_stein.graphs.rewriting import rebuilt
+from pymc_stein.internals.of_pymc import compile as compile_pymc
+from pymc_stein.internals.of_pytensor import generator_converter
 
 Options = Mapping[str, Any]
 """The user's ``compile_kwargs``."""
@@ -49,13 +49,13 @@ class Function:
     def __init__(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], options: Options
     ) -> None:
-        leaves = [x.type() for x in inputs]
+        leaves = [variable.type() for variable in inputs]
         outputs = rebuilt(outputs, given=dict(zip(inputs, leaves, strict=True)))
         self.generators = generators_of(outputs)
-        states = [x.type() for x in self.generators]
+        states = [generator.type() for generator in self.generators]
         outputs = rebuilt(outputs, given=dict(zip(self.generators, states, strict=True)))
         arguments = [*leaves, *(pytensor.In(state, mutable=True) for state in states)]
-        self._dtypes = [np.dtype(x.dtype) for x in outputs]
+        self._dtypes = [np.dtype(output.dtype) for output in outputs]
         options = {**options, "on_unused_input": "ignore"}
         with guard.lock, long_step("Compiling the model"):
             if options.get("mode") is None:
@@ -64,21 +64,13 @@ class Function:
                 outputs = with_index_checks(outputs)
             self._function = compile_pymc(arguments, outputs, **options)
         self._function.trust_input = True
-        self._as_state = _state_converter(options["mode"])
+        self._as_state = generator_converter(options["mode"])
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        states = [self._as_state(x.get_value(borrow=True)) for x in self.generators]
+        states = [self._as_state(generator.get_value(borrow=True)) for generator in self.generators]
         with np.errstate(all="ignore"):  # a switch evaluates both of its sides
             results = self._function(*arguments, *states)
         return list(map(_copied, results, self._dtypes))
-
-
-def _state_converter(mode: Mode | str) -> Callable[[np.random.Generator], Any]:
-    if not isinstance(get_mode(mode).linker, JAXLinker):
-        return lambda generator: generator
-    from pytensor.link.jax.dispatch import jax_typify
-
-    return jax_typify
 
 
 def _copied(value: Any, declared: np.dtype) -> Array:

@@ -1,18 +1,25 @@
-"""Make a graph check its own indices, inside its loops too.
+"""Find indices that are out of range, which kill the process under PyTensor's numba backend.
 
-With PyTensor's numba backend an index that is out of range kills the process.
+`with_index_checks` compiles checks into a graph, inside its loops too. A gradient must stay the
+sampler's own graph, to be found in the cache. So `index_trials` tries its indices once in NumPy,
+which serves for those that the data decide.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from pytensor.tensor import subtensor
@@ -20,12 +27,18 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.type_other import NoneTypeT
 
+from pymc_stein.graphs.in_numpy import IN_NUMPY
 from pymc_stein.graphs.rewriting import inlined, inner_graph, rebuilt
+from pymc_stein.internals.of_pytensor import BEFORE_ALL_REWRITES
 
 _IN_RANGE = CheckAndRaise(
     IndexError, "An index is out of bounds. Check the data that it comes from."
 )
-_FIRST = -100  # a position before PyTensor's own rewrites
+_UNCHECKED = tuple(
+    value
+    for name, value in vars(subtensor).items()
+    if name.startswith("Advanced") and hasattr(value, "perform")
+)
 
 
 def with_index_checks(outputs: Sequence[Variable]) -> list[Variable]:
@@ -35,7 +48,7 @@ def with_index_checks(outputs: Sequence[Variable]) -> list[Variable]:
 
 def checking_indices(mode: Mode | str | None) -> Mode:
     """Return a mode that adds the checks to whatever it compiles."""
-    return get_mode(mode).register((_AddChecks(), _FIRST))
+    return get_mode(mode).register((_AddChecks(), BEFORE_ALL_REWRITES))
 
 
 class _AddChecks(GraphRewriter):
@@ -62,11 +75,11 @@ def _checked(node: Apply) -> list[Variable] | None:
 
 
 def _typed_like(old: list[Variable], new: list[Variable]) -> list[Variable]:
-    return [x.type.filter_variable(y) for x, y in zip(old, new, strict=True)]
+    return [variable.type.filter_variable(copy) for variable, copy in zip(old, new, strict=True)]
 
 
 def _with_checks_inside(op: Scan | OpFromGraph) -> Op | None:
-    inputs = [x.type() for x in op.inner_inputs]
+    inputs = [variable.type() for variable in op.inner_inputs]
     outputs = inner_graph(op, inputs)
     if (checked := with_index_checks(outputs)) == outputs:
         return None
@@ -108,3 +121,48 @@ def _within(index: Variable, indexed: Variable, axis: int) -> Variable:
         return _IN_RANGE(index, pt.eq(index.shape, indexed.shape[axis : axis + index.ndim]).all())
     length = indexed.shape[axis]
     return _IN_RANGE(index, ((index >= -length) & (index < length)).all())
+
+
+def index_trials(outputs: Iterable[Variable]) -> list[Variable]:
+    """Return variables that raise IndexError, if evaluated in Python, where `outputs` overrun."""
+    trials = []
+    for node in _indexing_nodes(outputs):
+        if isinstance(node.op, _UNCHECKED):
+            # Only the shape of what is indexed matters, and that is usually known without it.
+            count = 2 if "Inc" in type(node.op).__name__ else 1
+            blanks = [_blank(variable) for variable in node.inputs[:count]]
+            node = node.op.make_node(*blanks, *node.inputs[count:])
+        trials.append(node.outputs[0])
+    if not trials:
+        return []
+    trials = rewrite_graph(clone_replace(trials), include=("ShapeOpt", "infer_shape"))
+    return rebuilt(trials, _uncompiled)
+
+
+def _uncompiled(node: Apply) -> list[Variable] | None:
+    """An inner graph has a mode of its own, and would take seconds of C compiler for one run."""
+    if (outputs := inlined(node)) is not None:
+        return rebuilt(outputs, _uncompiled)
+    if not isinstance(op := node.op, Scan):
+        return None
+    inputs = [variable.type() for variable in op.inner_inputs]
+    outputs = rebuilt(inner_graph(op, inputs), _uncompiled)
+    scan = Scan(inputs, outputs, copy(op.info), mode=IN_NUMPY)
+    return _typed_like(node.outputs, scan.make_node(*node.inputs).outputs)
+
+
+def _blank(like: Variable) -> Variable:
+    """Return zeros that PyTensor cannot see through, or it would drop the indexing."""
+    zeros = FromFunctionOp(
+        lambda shape: np.zeros(shape, like.dtype), [pt.lvector], [like.type], infer_shape=None
+    )
+    return zeros(pt.lvector.filter_variable(like.shape))
+
+
+def _indexing_nodes(outputs: Iterable[Variable]) -> Iterator[Apply]:
+    for node in dict.fromkeys(
+        variable.owner for variable in ancestors(list(outputs)) if variable.owner
+    ):
+        op = getattr(node.op, "core_op", node.op)
+        if isinstance(op, _UNCHECKED) or any(_indexing_nodes(getattr(op, "inner_outputs", ()))):
+            yield node

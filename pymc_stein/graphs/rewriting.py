@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.mode import Mode, get_mode, optdb
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
@@ -15,8 +15,8 @@ from pytensor.graph.traversal import io_toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.type import TensorType
 
-# The rewrites up to here decide values. Later ones fuse loops and reuse memory.
-_LAST_POSITION = 10.5
+from pymc_stein.internals.of_pytensor import bound_inner_graph, rewrite_values
+
 # These are left to whichever backend runs the graph.
 _FOR_SPEED = ("BlasOpt", "cxx_only", "scan")
 
@@ -36,16 +36,16 @@ def rewritten(
         "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
     )
     query = query.including("ShapeOpt", "infer_shape", checks).excluding(*_FOR_SPEED)
-    query.position_cutoff = _LAST_POSITION
 
     def rewrite(outputs: Sequence[Variable]) -> list[Variable]:
         graph = FunctionGraph(outputs=clone_replace(list(outputs)), clone=False)
-        optdb.query(query).rewrite(graph)
+        rewrite_values(graph, query)
         MergeOptimizer().rewrite(graph)
         return list(graph.outputs)
 
     # Rewrites know some subgraphs by their Op, so those are opened only once that has been used.
-    opened = _opened(closed := rewrite(outputs))
+    closed = rewrite(outputs)
+    opened = _opened(closed)
     return closed if opened is closed else _opened(rewrite(opened))  # it may close a softmax again
 
 
@@ -90,19 +90,18 @@ def rebuilt(
     """
     new = dict(given or {})
     for node in nodes_of(outputs, new):
-        inputs = [new.get(x, x) for x in node.inputs]
+        inputs = [new.get(variable, variable) for variable in node.inputs]
         copy = node if inputs == list(node.inputs) else node.clone_with_new_inputs(inputs)
         for old, result in zip(node.outputs, replacement(copy) or copy.outputs, strict=True):
             new.setdefault(old, result)
-    return [new.get(x, x) for x in outputs]
+    return [new.get(output, output) for output in outputs]
 
 
 def inner_graph(op: Scan | OpFromGraph, inputs: Sequence[Variable]) -> list[Variable]:
     """Return the outputs of a `Scan`'s step or an `OpFromGraph`, computed from `inputs`."""
     new = dict(zip(op.inner_inputs, inputs, strict=True))
-    if hasattr(op.fgraph, "bind"):  # PyTensor 3 freezes inner graphs
-        return list(op.fgraph.bind(new))
-    return rebuilt(op.inner_outputs, given=new)
+    bound = bound_inner_graph(op, new)
+    return rebuilt(op.inner_outputs, given=new) if bound is None else bound
 
 
 def inlined(node: Apply) -> list[Variable] | None:

@@ -17,13 +17,15 @@ from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 
-from pymc_stein.alerts import reason, warn
+from pymc_stein.alerts import warn
+from pymc_stein.fallbacks import Attempt, reason
 from pymc_stein.graphs.compiling import guard
 
 _KEPT_ON_A_WORKER = 4  # functions, for a user who goes back and forth between models
 _POLL_SECONDS = 0.005
 # Results wait in memory for their turn. So tasks go out only this far ahead, or as far as fits.
-_LEAST_AHEAD, _AHEAD_BYTES = 8, 2**27
+_LEAST_AHEAD = 8
+_AHEAD_BYTES = 2**27
 
 _worker_functions: dict[bytes, Callable[..., list]] = {}
 _attempts = count()
@@ -49,12 +51,12 @@ def on_workers(
 ) -> Generator[list, None, None]:
     """Yield each task's result, in order. What the workers fail at is done here."""
     dispatcher = _Dispatcher(executor, function, arguments, tasks)
+    waiting = Attempt("Waiting for the executor")
     try:
         for task in range(tasks):
-            try:
+            with waiting:
                 result = dispatcher.result(task)
-            except Exception as error:
-                failure = error
+            if waiting.error is not None:
                 break
             yield result
         else:
@@ -65,10 +67,14 @@ def on_workers(
     for rest in range(task, tasks):
         result = dispatcher.results.pop(rest, []) or function.here(*arguments(rest))
         if rest + 1 == tasks:
-            lost = isinstance(failure, BrokenExecutor)
-            why = "lost a worker and cannot go on" if lost else f"failed ({reason(failure)})"
-            warn(f"The executor {why}, so the rest was evaluated here.")
+            _warn_of_failure(waiting.error)
         yield result
+
+
+def _warn_of_failure(error: Exception | None) -> None:
+    is_lost = isinstance(error, BrokenExecutor)
+    why = "lost a worker and cannot go on" if is_lost else f"failed ({reason(error)})"
+    warn(f"The executor {why}, so the rest was evaluated here.")
 
 
 class _Dispatcher:
@@ -81,9 +87,12 @@ class _Dispatcher:
         arguments: Callable[[int], Sequence],
         tasks: int,
     ) -> None:
-        self._executor, self._arguments = executor, arguments
-        self._key, self._parcel = function.fingerprint, cache(function.pickled)
-        self._held_back, self._ahead = list(range(tasks)), _LEAST_AHEAD
+        self._executor = executor
+        self._arguments = arguments
+        self._key = function.fingerprint
+        self._parcel = cache(function.pickled)
+        self._held_back = list(range(tasks))
+        self._ahead = _LEAST_AHEAD
         self._running: dict[int, Any] = {}
         self._deliveries: dict[int, str] = {}  # the tasks that carry the function, and for whom
         self.results: dict[int, list] = {}
@@ -96,10 +105,10 @@ class _Dispatcher:
                 self._submit(heappop(held_back), None)
             if task in self.results:
                 return self.results.pop(task)
-            done = [own for own, future in self._running.items() if future.done()]
+            done = [number for number, future in self._running.items() if future.done()]
             time.sleep(0 if done else _POLL_SECONDS)
-            for own in done:
-                self._receive(own)
+            for number in done:
+                self._receive(number)
 
     def cancel(self) -> None:
         for future in self._running.values():
@@ -107,8 +116,9 @@ class _Dispatcher:
 
     def _submit(self, task: int, parcel: bytes | None) -> None:
         # The attempt's number keeps Dask from answering a repeat from its cache.
-        arguments = self._key, parcel, next(_attempts), *self._arguments(task)
-        self._running[task] = self._executor.submit(_run, *arguments)
+        number = next(_attempts)
+        arguments = self._arguments(task)
+        self._running[task] = self._executor.submit(_run, self._key, parcel, number, *arguments)
 
     def _receive(self, task: int) -> None:
         outcome = self._running.pop(task).result()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_stein.alerts import warn
-from pymc_stein.loading.aligned_trace import AlignedTrace
+from pymc_stein.loading.interpreted_trace import InterpretedTrace
 from pymc_stein.loading.loader import DrawLoader
 from pymc_stein.loading.model_check import run_model_check
 from pymc_stein.traces.containers import Container, write_groups
@@ -15,12 +15,13 @@ from pymc_stein.traces.trace import Trace
 def as_sampled(idata: Container, given_model: Any) -> Container:
     """Return the trace with every free variable as the PyMC model has it."""
     trace = Trace(idata)
-    loader, group = DrawLoader(trace, given_model, None), trace.posterior
+    loader = DrawLoader(trace, given_model, None)
+    group = trace.posterior
     if not loader.adapter.knows_layout:
         _check_model(loader)
-    alignment = AlignedTrace.candidates(loader, check=False)[0].alignment
-    draws = loader.draws(alignment, np.argsort(trace.order))
-    if alignment.is_converted:
+    interpretation = InterpretedTrace.candidates(loader, check=False)[0].interpretation
+    draws = loader.draws(interpretation, np.argsort(trace.order))
+    if interpretation.is_converted:
         draws = loader.adapter.to_sampled(draws)
     sizes = [group.dataset.sizes[dim] for dim in group.sample_dims]
     variables = {
@@ -36,7 +37,7 @@ def as_sampled(idata: Container, given_model: Any) -> Container:
 
 def _check_model(loader: DrawLoader) -> None:
     """Nothing else would show that the library has edited the draws in an unknown way."""
-    check = run_model_check(AlignedTrace.candidates(loader))
+    check = run_model_check(InterpretedTrace.candidates(loader))
     if check.evidence not in ("log density", "converged run"):
         warn(
             f"This release of {loader.adapter.library} is not known here, and nothing in the trace "

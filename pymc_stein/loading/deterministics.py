@@ -13,9 +13,12 @@ from pymc_stein.graphs.compiling import is_generator
 from pymc_stein.loading.loader import DrawLoader
 from pymc_stein.model.data import observations
 
-_MOST_SCALARS, _MOST_VARIABLES = 256, 64  # in all; each scalar costs as much as a parameter
+_MOST_SCALARS = 256  # in all; each costs as much as a parameter
+_MOST_VARIABLES = 64
 _LARGEST = 1e150  # its square is finite
-_TELLING_DRAWS, _DIGITS = 16, 4  # two columns that agree this far, once standardised, are copies
+# two columns that agree this far, once standardised, are copies
+_TELLING_DRAWS = 16
+_DIGITS = 4
 
 
 def with_deterministics(sample: Sample, rows: Array, loader: DrawLoader) -> Sample:
@@ -25,8 +28,10 @@ def with_deterministics(sample: Sample, rows: Array, loader: DrawLoader) -> Samp
     """
     located = loader.trace.posterior_rows(rows)
     dataset = located.group.dataset
-    names = [x for x in _not_random(loader) if located.has(x) and x in dataset.data_vars]
-    names = [x for x in names if dataset[x].size and dataset[x].dtype.kind in "biuf"]
+    names = [
+        name for name in _not_random(loader) if located.has(name) and name in dataset.data_vars
+    ]
+    names = [name for name in names if dataset[name].size and dataset[name].dtype.kind in "biuf"]
     names = sorted(names, key=lambda name: dataset[name].size)[:_MOST_VARIABLES]
     if not names:
         return sample
@@ -71,4 +76,7 @@ def _marks(table: Array) -> list[bytes | None]:
     scaled = divided(values * np.sign(farthest), abs(farthest))
     is_telling = 2 * np.count_nonzero(values, axis=0) >= len(values)
     rounded = scaled.round(_DIGITS).T + 0.0  # which turns -0.0 into 0.0
-    return [x.tobytes() if own else None for x, own in zip(rounded, is_telling, strict=True)]
+    return [
+        column.tobytes() if tells else None
+        for column, tells in zip(rounded, is_telling, strict=True)
+    ]

@@ -14,7 +14,8 @@ _LOGP_NAMES = ("lp", "logp")
 # With these in sample_stats another step method moved the draw after NUTS recorded its lp.
 _OTHER_STEP_STATS = {"scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
 _LEAST_GAP = 1e-3  # in log density; a smaller difference cannot move a weight
-_ROUNDING_ULPS, _USUAL_TERM = 100, 100  # what a sum loses, of its size or that of its terms
+_ROUNDING_ULPS = 100  # what a sum loses
+_USUAL_TERM = 100  # the size of its terms, which counts where they cancel
 _AGREEING_FRACTION = 0.8  # of the draws; at a few the density may be ill-conditioned
 _STANDARD_ERRORS = 4  # within which two log densities have the same mean
 _FALSE_ALARMS = 0.002  # of healthy runs, if errors were normal and their sizes known
@@ -44,7 +45,10 @@ def logp_gap(logp: Array, recorded: Array, precision: float) -> float:
     rounding = _ROUNDING_ULPS * max(precision, float(np.finfo(recorded.dtype).eps))
     tolerance = _LEAST_GAP + rounding * (np.median(np.abs(logp[both])) + _USUAL_TERM)
     differences = (logp[both] - sign * recorded[both] for sign in (1, -1))
-    gap = min(np.quantile(np.abs(x - np.median(x)), _AGREEING_FRACTION) for x in differences)
+    gap = min(
+        np.quantile(np.abs(difference - np.median(difference)), _AGREEING_FRACTION)
+        for difference in differences
+    )
     return float(gap) if gap > tolerance else 0.0
 
 

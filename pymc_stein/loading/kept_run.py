@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.core.emulate.run import Run, standardized, strays_from, unrecorded_burn_in
+from pymc_stein.core.emulate.whole_run import Run, standardized, strays_from, unrecorded_burn_in
 from pymc_stein.core.types import Array
 from pymc_stein.loading.without_model import stored_points
 from pymc_stein.traces.containers import Container

@@ -11,12 +11,12 @@ from pymc_stein.core.geometry.features import MOST_COLUMNS
 from pymc_stein.core.numerics.memory import require_memory
 from pymc_stein.core.types import Array
 from pymc_stein.graphs.compiling import Data
+from pymc_stein.model.adapters.lookup import find_model, which_object
 from pymc_stein.model.cache import CompiledModel
 from pymc_stein.model.density import Density
 from pymc_stein.model.dropped import DroppedVariable
-from pymc_stein.model.libraries.lookup import find_model, which_object
 from pymc_stein.model.variables import sampled_variables
-from pymc_stein.traces.alignment import align
+from pymc_stein.traces.axis_order import in_model_order
 from pymc_stein.traces.trace import Trace
 
 _COPIES = 6  # stored draws, points, scores, and the core's working set at its largest
@@ -25,7 +25,7 @@ WITHOUT_MODEL = "To thin without the model, matching the draws as they are, pass
 
 
 @dataclass(frozen=True)
-class Alignment:
+class Interpretation:
     """One way in which the trace may relate to the model."""
 
     data: Data
@@ -51,7 +51,8 @@ class DrawLoader:
     """The variables of a model that a trace was sampled with."""
 
     def __init__(self, trace: Trace, given_model: Any, compile_kwargs: dict | None) -> None:
-        self.trace, (self.model, self.adapter) = trace, find_model(given_model)
+        self.trace = trace
+        (self.model, self.adapter) = find_model(given_model)
         if not self.model.free_RVs:
             raise ValueError("The model has no free variables. Pass the one that was sampled.")
         self._compile_kwargs = compile_kwargs or {}
@@ -62,15 +63,20 @@ class DrawLoader:
             for name, deterministic in self.adapter.dropped().items()
             if name not in stored
         }
-        self._dropped = {name: x for name, x in dropped.items() if stored.issuperset(x.sources)}
+        self._dropped = {
+            name: variable
+            for name, variable in dropped.items()
+            if stored.issuperset(variable.sources)
+        }
         stored |= set(self._dropped)
         self.free = sampled_variables(self.model, stored)
         self._missing = [rv.name for rv in self.free if rv.name not in stored]
         self.compiled = CompiledModel.of(self.model, self.free)
 
-    def draws(self, alignment: Alignment, rows: Array | None = None) -> dict[str, Array]:
+    def draws(self, interpretation: Interpretation, rows: Array | None = None) -> dict[str, Array]:
         """Load the free variables at `rows`, or all rows, laid out as in the model."""
-        variables, located = self.compiled.variables, self.trace.posterior_rows(rows)
+        variables = self.compiled.variables
+        located = self.trace.posterior_rows(rows)
         if self._missing:
             raise ModelMismatchError(
                 f"The posterior lacks the model's free variables {listing(self._missing)}; it has "
@@ -78,7 +84,8 @@ class DrawLoader:
                 f"sampled ({which_object()}), and keep every free variable: no "
                 f"var_names in pm.sample or az.extract. {WITHOUT_MODEL}"
             )
-        group, shapes = located.group, variables.shapes(alignment.data)
+        group = located.group
+        shapes = variables.shapes(interpretation.data)
         width = sum(int(np.prod(shape)) for shape in shapes)
         if any(member.unordered for member in variables.members):
             width += MOST_COLUMNS  # the indicators of the categories' levels
@@ -86,10 +93,12 @@ class DrawLoader:
 
         def load(name: str) -> Array:
             if dropped := self._dropped.get(name):
-                return dropped.rebuild(list(map(load, dropped.sources)), alignment.data)
+                return dropped.rebuild(list(map(load, dropped.sources)), interpretation.data)
             dims = group.other_dims(group.dataset.variables[name])
             wanted = self.model.named_vars_to_dims.get(name, ())
-            return align(located.borrow(name), dims, group.dataset, wanted, alignment.coords)
+            return in_model_order(
+                located.borrow(name), dims, group.dataset, wanted, interpretation.coords
+            )
 
         draws = {}
         for member, shape in zip(variables.members, shapes, strict=True):
@@ -102,21 +111,26 @@ class DrawLoader:
                 )
         return draws
 
-    def unconstrain(self, alignment: Alignment, draws: dict[str, Array]) -> tuple[Density, Array]:
+    def unconstrain(
+        self, interpretation: Interpretation, draws: dict[str, Array]
+    ) -> tuple[Density, Array]:
         """Return the model's density, and the draws as its points. Nothing is evaluated yet."""
-        if alignment.is_converted:
+        if interpretation.is_converted:
             draws = self.adapter.to_sampled(draws)
-        compiled, model = self.compiled, self.model
-        if self.adapter.freezes_data and not alignment.differences:
+        compiled = self.compiled
+        model = self.model
+        if self.adapter.freezes_data and not interpretation.differences:
             compiled, model = compiled.frozen(model)
         in_order = [draws[member.name] for member in compiled.variables.members]
-        values = compiled.variables.unconstrain(in_order, alignment.data)
+        values = compiled.variables.unconstrain(in_order, interpretation.data)
         shapes = tuple(value.shape[1:] for value in values)
         columns = [value.reshape(len(value), int(np.prod(value.shape[1:]))) for value in values]
         points = np.concatenate(columns, 1, dtype=float) if len(columns) > 1 else columns[0]
         by_nutpie = any(
-            x.attrs.get("inference_library") == "nutpie" for x in self.trace.groups.values()
+            group.attrs.get("inference_library") == "nutpie" for group in self.trace.groups.values()
         )
-        graphs = compiled.graphs(model, shapes, alignment.data, self._compile_kwargs, by_nutpie)
-        graphs.try_indices(points, alignment.data)
-        return Density(graphs, alignment.data), np.ascontiguousarray(points, float)
+        graphs = compiled.graphs(
+            model, shapes, interpretation.data, self._compile_kwargs, by_nutpie
+        )
+        graphs.try_indices(points, interpretation.data)
+        return Density(graphs=graphs, data=interpretation.data), np.ascontiguousarray(points, float)

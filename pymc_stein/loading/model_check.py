@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_stein.alerts import ModelMismatchError, listing
 from pymc_stein.loading import evidence
-from pymc_stein.loading.aligned_trace import AlignedTrace
+from pymc_stein.loading.interpreted_trace import InterpretedTrace
 from pymc_stein.loading.loader import WITHOUT_MODEL
-from pymc_stein.model.libraries.lookup import which_object
+from pymc_stein.model.adapters.lookup import which_object
 
 # In sd. A slow chain's error could hide more, so data known to differ get no more than this.
 _MOST_DISPUTED_CHANGE = 0.08
@@ -17,59 +17,62 @@ _MOST_DISPUTED_CHANGE = 0.08
 class ModelCheck(NamedTuple):
     """How to align a trace, and on what evidence."""
 
-    aligned: AlignedTrace | None
-    """The best alignment; None if the model cannot be evaluated at the draws."""
+    interpreted: InterpretedTrace | None
+    """The best interpretation; None if the model cannot be evaluated at the draws."""
     evidence: str
     """Saved as the result's ``witness``."""
     mismatch: str = ""
     """Why the draws must not be corrected, if they must not."""
 
 
-def run_model_check(candidates: list[AlignedTrace], use_convergence: bool = True) -> ModelCheck:
-    """Choose one of `AlignedTrace.candidates` by the best evidence that there is."""
-    trace, differences = candidates[0].trace, listing(candidates[0].alignment.differences)
+def run_model_check(candidates: list[InterpretedTrace], use_convergence: bool = True) -> ModelCheck:
+    """Choose one of `InterpretedTrace.candidates` by the best evidence that there is."""
+    trace = candidates[0].trace
+    differences = listing(candidates[0].interpretation.differences)
     disagreement = f"the model differs from the trace in {differences}"
-    usable = [aligned for aligned in candidates if aligned.fault is None]
+    usable = [interpreted for interpreted in candidates if interpreted.fault is None]
     recorded = evidence.recorded_logp(trace)
     if not usable:
         assert candidates[-1].fault is not None
         # Unless changed data explain it, this is an incomplete trace or another model altogether.
         if recorded is not None or not differences or "observed_data" not in trace.groups:
             raise candidates[-1].fault
-        return ModelCheck(None, "none", disagreement)
+        return ModelCheck(interpreted=None, evidence="none", mismatch=disagreement)
 
     # 1. The log density that the sampler recorded is the best evidence.
     if recorded is not None and usable[0].graphs.is_recorded_by_samplers:
-        gaps = [aligned.logp_gap(recorded) for aligned in usable]
+        gaps = [interpreted.logp_gap(recorded) for interpreted in usable]
         if min(gaps) == 0:
-            return ModelCheck(usable[gaps.index(0)], "log density")
-        if not any(aligned.may_be_compound(recorded) for aligned in usable):
+            return ModelCheck(interpreted=usable[gaps.index(0)], evidence="log density")
+        if not any(interpreted.may_be_compound(recorded) for interpreted in usable):
             raise ModelMismatchError(_refusal(differences, min(gaps)))
 
     # 2. A converged run of an exact sampler needs no more correction than its Monte Carlo error.
     is_exact = use_convergence and evidence.is_from_exact_sampler(trace)
     if is_exact and usable[0].convergence.has_converged:
-        excesses = [_excess(aligned) for aligned in usable]
+        excesses = [_excess(interpreted) for interpreted in usable]
         best = usable[int(np.argmin(excesses))]
         if min(excesses) <= 1:
-            return ModelCheck(best, "converged run")
+            return ModelCheck(interpreted=best, evidence="converged run")
         if best.has_identities:
             hint = f" ({disagreement})" if differences else ""
             mismatch = (
                 f"this does not seem to be the model that was sampled{hint}: the run converged, "
                 "but the model would move it by more than its Monte Carlo error"
             )
-            return ModelCheck(best, "none", mismatch)
+            return ModelCheck(interpreted=best, evidence="none", mismatch=mismatch)
 
     # 3. With neither, nothing in the trace may speak against the model as it is.
-    if agreeing := [aligned for aligned in usable if not aligned.alignment.differences]:
-        return ModelCheck(agreeing[0], "agreement")
-    return ModelCheck(usable[0], "none", disagreement)
+    if agreeing := [
+        interpreted for interpreted in usable if not interpreted.interpretation.differences
+    ]:
+        return ModelCheck(interpreted=agreeing[0], evidence="agreement")
+    return ModelCheck(interpreted=usable[0], evidence="none", mismatch=disagreement)
 
 
-def _excess(aligned: AlignedTrace) -> float:
-    excess, change = aligned.excess_correction()
-    return max(excess, change / _MOST_DISPUTED_CHANGE if aligned.alignment.disputed else 0)
+def _excess(interpreted: InterpretedTrace) -> float:
+    excess, change = interpreted.excess_correction()
+    return max(excess, change / _MOST_DISPUTED_CHANGE if interpreted.interpretation.disputed else 0)
 
 
 def _refusal(differences: str, gap: float) -> str:

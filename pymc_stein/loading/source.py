@@ -12,8 +12,8 @@ from pymc_stein.traces.trace import Trace
 
 if TYPE_CHECKING:
     from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
-    from pymc_stein.model.graphs import Graphs
     from pymc_stein.model.hessian import HessianDiagonals
+    from pymc_stein.model.logp import LogpGraphs
 
 
 class Source(NamedTuple):
@@ -24,7 +24,7 @@ class Source(NamedTuple):
     """Theirs in the trace."""
     convergence: Convergence
     evidence: str = "none"
-    graphs: Graphs | None = None
+    graphs: LogpGraphs | None = None
     hessian: HessianDiagonals | BoundedHessianDiagonals | None = None
     weights: Array | None = None
     """The user's own, for each row of the trace."""
@@ -41,7 +41,6 @@ class Source(NamedTuple):
 
     def is_moved_off_its_model(self, trace: Trace) -> bool:
         """Whether the draws were the model's unweighted, so that correcting would undo that."""
-        is_shown = self.evidence in ("log density", "converged run") and is_from_exact_sampler(
-            trace
-        )
-        return is_shown and (self.sample.weights is not None or self.weightless > 0)
+        is_shown = self.evidence in ("log density", "converged run")
+        is_weighted = self.sample.weights is not None or self.weightless > 0
+        return is_shown and is_weighted and is_from_exact_sampler(trace)

@@ -6,14 +6,15 @@ import numpy as np
 import xarray as xr
 
 from pymc_stein.alerts import warn
-from pymc_stein.model.libraries.lookup import find_model, signer
+from pymc_stein.model.adapters.lookup import find_model, signer
 from pymc_stein.traces.containers import Container, read_groups, write_groups
 
 
 def with_warmup_like_posterior(idata: Container, given_model: Any) -> Container:
     """Convert the saved warm-up as the library converted the posterior."""
     groups = read_groups(idata)
-    early, attrs = groups.get("warmup_posterior"), groups.get("posterior", xr.Dataset()).attrs
+    early = groups.get("warmup_posterior")
+    attrs = groups.get("posterior", xr.Dataset()).attrs
     if early is None or (library := signer(attrs)) is None:
         return idata
     if given_model is None or not isinstance(find_model(given_model)[1], library):
@@ -27,8 +28,11 @@ def with_warmup_like_posterior(idata: Container, given_model: Any) -> Container:
         return idata
     names = [rv.name for rv in model.free_RVs if rv.name in early]
     ordered = {name: early[name].transpose("chain", "draw", ...) for name in names}
-    converted = adapter.to_stored({name: np.concatenate(x.values) for name, x in ordered.items()})
+    converted = adapter.to_stored(
+        {name: np.concatenate(values.values) for name, values in ordered.items()}
+    )
     variables = {
-        k: xr.Variable(x.dims, converted[k].reshape(x.shape), x.attrs) for k, x in ordered.items()
+        k: xr.Variable(values.dims, converted[k].reshape(values.shape), values.attrs)
+        for k, values in ordered.items()
     }
     return write_groups(groups | {"warmup_posterior": early.assign(variables)}, like=idata)

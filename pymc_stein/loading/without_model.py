@@ -10,7 +10,8 @@ from pymc_stein.core.numerics.memory import require_memory
 from pymc_stein.core.numerics.moments import varies
 from pymc_stein.core.types import Array
 from pymc_stein.loading.evidence import recorded_logp
-from pymc_stein.traces.convergence import Convergence, measure_convergence
+from pymc_stein.loading.source import Source
+from pymc_stein.traces.convergence import measure_convergence
 from pymc_stein.traces.trace import Trace
 
 _MOST_SCALARS = 2048  # of one variable; a larger one is most likely a Deterministic
@@ -35,8 +36,8 @@ class StoredPoints:
         return points if len(self.rows) == len(points) else points[self.rows]
 
 
-def sample_without_model(trace: Trace) -> tuple[Sample, Array, Convergence]:
-    """Return the sample, the rows of the trace that it holds, and their convergence."""
+def read_without_model(trace: Trace) -> Source:
+    """Take every numeric scalar of the posterior that moves."""
     stored = stored_points(trace)
     widths = [table.shape[1] for table in stored.tables]
     discrete_width = sum(table.shape[1] for table in stored.tables if table.dtype.kind != "f")
@@ -50,7 +51,8 @@ def sample_without_model(trace: Trace) -> tuple[Sample, Array, Convergence]:
         variables=np.repeat(np.arange(len(widths)), widths),
         name_chain=trace.chain_label,
     )
-    return sample, stored.rows, measure_convergence(trace, stored.all_tables)
+    convergence = measure_convergence(trace, stored.all_tables)
+    return Source(sample=sample, rows=stored.rows, convergence=convergence)
 
 
 def stored_points(trace: Trace) -> StoredPoints:
@@ -70,8 +72,13 @@ def stored_points(trace: Trace) -> StoredPoints:
     padding = empty_rows(tables)
 
     # A Deterministic may be constant, or undefined at some draws; neither is the sampler's fault.
-    moving = [x[:, varies(x) & (np.isfinite(x) | padding[:, None]).all(axis=0)] for x in tables]
-    moving = sorted((x for x in moving if x.size), key=lambda table: table.dtype.kind != "f")
+    moving = [
+        table[:, varies(table) & (np.isfinite(table) | padding[:, None]).all(axis=0)]
+        for table in tables
+    ]
+    moving = sorted(
+        (table for table in moving if table.size), key=lambda table: table.dtype.kind != "f"
+    )
     if not moving:
         raise ValueError(
             "No variable of the posterior both moves and is finite at every draw. Check the "

@@ -25,7 +25,9 @@ class BoundedHessianDiagonals:
 
     def __init__(self, density: Density, sample: Sample) -> None:
         assert sample.scores is not None
-        self._density, self._points, self._scores = density, sample.points, sample.scores
+        self._density = density
+        self._points = sample.points
+        self._scores = sample.scores
         self._gradients = len(sample.distinct)
         self._steps = _STEPS[density.graphs.single_precision] * rough_scales(sample.continuous)
         self._order = np.random.default_rng(0).permutation(sample.dimension)
@@ -37,15 +39,16 @@ class BoundedHessianDiagonals:
         return min(max(affordable, 1), len(self._order))
 
     def __call__(self, rows: Array, planned: int) -> Array:
-        count, width = self.coordinates(planned), len(self._order)
+        count = self.coordinates(planned)
+        width = len(self._order)
         new = np.array([row for row in set(rows.tolist()) if row not in self._known], np.intp)
         columns = self._order[(new[:, None] * count + np.arange(count)) % width]
         entries = self._entries(np.repeat(new, count), columns.ravel()).reshape(-1, count)
         self._known |= zip(new.tolist(), zip(columns, entries, strict=True), strict=True)
         diagonals = np.zeros((len(rows), width))
         for diagonal, row in zip(diagonals, rows.tolist(), strict=True):
-            own, values = self._known[row]
-            diagonal[own] = values * (width / len(own))
+            known_columns, values = self._known[row]
+            diagonal[known_columns] = values * (width / len(known_columns))
         return diagonals
 
     def _entries(self, rows: Array, columns: Array) -> Array:

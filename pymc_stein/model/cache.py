@@ -6,12 +6,12 @@ from hashlib import sha256
 from weakref import WeakKeyDictionary
 
 import pymc as pm
-from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.tensor import TensorVariable
 
 from pymc_stein.graphs.compiling import Data, guard, shared_leaves
+from pymc_stein.internals.of_pymc import freeze_dims_and_data
 from pymc_stein.model.data import ModelData, observations
-from pymc_stein.model.graphs import Graphs
+from pymc_stein.model.logp import LogpGraphs
 from pymc_stein.model.variables import FreeVariables, Shapes
 
 _cache: "WeakKeyDictionary[pm.Model, CompiledModel]" = WeakKeyDictionary()
@@ -24,7 +24,7 @@ class CompiledModel:
         self.structure = _structure(model, free)
         self.variables = FreeVariables(model, free)
         self.data = ModelData(model, free)
-        self._graphs: dict[tuple, Graphs] = {}
+        self._graphs: dict[tuple, LogpGraphs] = {}
         self._frozen: dict[bytes, pm.Model] = {}
 
     @staticmethod
@@ -54,14 +54,14 @@ class CompiledModel:
         data: Data,
         compile_kwargs: dict,
         like_nutpie: bool = False,
-    ) -> Graphs:
+    ) -> LogpGraphs:
         """Return the graphs for unconstrained variables of the given shapes."""
         replaced = self.data.replaced(data)
         key = shapes, replaced, repr(sorted(compile_kwargs.items())), like_nutpie
         with guard.lock:
             if key not in self._graphs:
                 model = self.data.observing(model, replaced) if replaced else model
-                self._graphs[key] = Graphs(
+                self._graphs[key] = LogpGraphs(
                     model, self.variables, shapes, compile_kwargs, like_nutpie
                 )
             return self._graphs[key]

@@ -12,16 +12,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_stein.core.types import Array
-from pymc_stein.graphs.compiling import Data, Interpreted, is_random, shared_leaves
+from pymc_stein.graphs.compiling import Data, NumpyFunction, is_random, shared_leaves
 from pymc_stein.graphs.rewriting import lowered
-from pymc_stein.model.copies import shallow_copy
+from pymc_stein.internals.of_pymc import shallow_copy
 
-_UNFITTING = (
-    ValueError,
-    TypeError,
-    IndexError,
-    AssertionError,
-)  # from shapes that do not go together
+# What shapes that do not go together raise
+_UNFITTING = (ValueError, TypeError, IndexError, AssertionError)
 
 
 def observations(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
@@ -41,10 +37,9 @@ class ModelData:
         inputs = {variable.name: variable for variable in model.data_vars if variable in used}
         # PyMC stores no observations that are random, as minibatches are.
         outcomes = {rv.name: value for rv, value in observed.items() if not is_random([value])}
-        self.groups = dict.fromkeys(inputs, "constant_data") | dict.fromkeys(
-            outcomes, "observed_data"
-        )
+        self.groups = dict.fromkeys(inputs, "constant_data")
         """For each array's name, the group of a trace that would hold it."""
+        self.groups |= dict.fromkeys(outcomes, "observed_data")
         self._variables = inputs | outcomes
         self._stand_ins = {
             name: pytensor.shared(np.zeros((0,) * value.ndim, value.dtype))
@@ -52,8 +47,10 @@ class ModelData:
             if value.owner is not None
         }
         """For observations that are computed from data, which a trace may not hold."""
-        self._lengths = {k: x for k, x in model.dim_lengths.items() if hasattr(x, "get_value")}
-        self._functions: dict[str, Interpreted] = {}
+        self._lengths = {
+            dim: length for dim, length in model.dim_lengths.items() if hasattr(length, "get_value")
+        }
+        self._functions: dict[str, NumpyFunction] = {}
 
     def values(self, data: Data) -> dict[str, Array] | None:
         """Return each array, with `data` in place; None if their shapes do not go together."""
@@ -70,8 +67,14 @@ class ModelData:
         """
         data: dict[SharedVariable, Array] = {}
         for name, wanted in arrays.items():
-            unknown = [x for x in shared_leaves([self._variables[name]]) if x not in data]
-            for source in unknown if len(unknown) == 1 else [x for x in unknown if x.ndim][:1]:
+            unknown = [
+                variable
+                for variable in shared_leaves([self._variables[name]])
+                if variable not in data
+            ]
+            for source in (
+                unknown if len(unknown) == 1 else [leaf for leaf in unknown if leaf.ndim][:1]
+            ):
                 if (value := self._solved(name, source, wanted, data)) is not None:
                     data[source] = value
             if name in self._stand_ins and unknown and not self._gives(name, wanted, data):
@@ -79,7 +82,11 @@ class ModelData:
                 if wanted.ndim >= stand_in.ndim:
                     shape = wanted.shape[wanted.ndim - stand_in.ndim :]
                     data[stand_in] = np.array(wanted, stand_in.dtype, order="C").reshape(shape)
-        lengths = {x: np.array(sizes[k], x.dtype) for k, x in self._lengths.items() if k in sizes}
+        lengths = {
+            length: np.array(sizes[dim], length.dtype)
+            for dim, length in self._lengths.items()
+            if dim in sizes
+        }
         return data and data | lengths
 
     def replaced(self, data: Data) -> tuple[str, ...]:
@@ -91,9 +98,8 @@ class ModelData:
         values = dict(model.rvs_to_values)
         for name in names:
             kind = values[model[name]].type
-            values[model[name]] = kind.clone(shape=(None,) * kind.ndim).filter_variable(
-                self._stand_ins[name]
-            )
+            any_shape = kind.clone(shape=(None,) * kind.ndim)
+            values[model[name]] = any_shape.filter_variable(self._stand_ins[name])
         return shallow_copy(model, rvs_to_values=values)
 
     def _gives(self, name: str, wanted: Array, data: Data) -> bool:
@@ -105,8 +111,10 @@ class ModelData:
     def _solved(self, name: str, source: SharedVariable, wanted: Array, data: Data) -> Array | None:
         wanted = wanted.squeeze() if wanted.ndim > source.ndim else wanted
         try:
-            trials = (np.full(wanted.shape, x, source.dtype) for x in (0, 1))
-            at_0, at_1 = (self._value(name, {**data, source: x}).astype(float) for x in trials)
+            trials = (np.full(wanted.shape, fill, source.dtype) for fill in (0, 1))
+            at_0, at_1 = (
+                self._value(name, {**data, source: trial}).astype(float) for trial in trials
+            )
             with np.errstate(all="ignore"):
                 is_itself = not at_0.any() and (at_1 == 1).all()
                 value = wanted if is_itself else (wanted - at_0) / (at_1 - at_0)
@@ -125,13 +133,14 @@ class ModelData:
             return data[variable] if variable in data else variable.get_value(borrow=True)
         if name not in self._functions:
             tensor = pt.as_tensor(variable, allow_xtensor_conversion=True)
-            self._functions[name] = Interpreted([], lowered([tensor]))
+            self._functions[name] = NumpyFunction([], lowered([tensor]))
         return self._functions[name](data=data)[0]
 
 
 def are_same(then: Array, now: Array) -> bool:
     """Whether stored data equal the model's, but for rounding."""
-    then, now = np.squeeze(then), np.squeeze(now)
+    then = np.squeeze(then)
+    now = np.squeeze(now)
     if then.shape != now.shape or "f" not in (then.dtype.kind, now.dtype.kind):
         return np.array_equal(then, now)
     # The absolute part allows for observations that were scaled back and forth.

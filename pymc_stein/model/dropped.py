@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_stein.alerts import ModelMismatchError
 from pymc_stein.core.types import Array
-from pymc_stein.graphs.compiling import Data, Interpreted, guard
+from pymc_stein.graphs.compiling import Data, NumpyFunction, guard
 from pymc_stein.graphs.rewriting import rebuilt
 
 
@@ -24,10 +24,16 @@ class DroppedVariable:
         self._name = name
         self._free = model[name]
         self._effect = model[deterministic]
-        named = [x for x in (*model.free_RVs, *model.deterministics) if x is not self._effect]
+        named = [
+            parameter
+            for parameter in (*model.free_RVs, *model.deterministics)
+            if parameter is not self._effect
+        ]
         read = set(ancestors([self._effect], blockers=named))
-        self._others = [x for x in named if x in read and x is not self._free]
-        self.sources = [deterministic, *(x.name for x in self._others)]
+        self._others = [
+            variable for variable in named if variable in read and variable is not self._free
+        ]
+        self.sources = [deterministic, *(parameter.name for parameter in self._others)]
         """The variables that the trace must have."""
 
     def rebuild(self, sources: list[Array], data: Data) -> Array:
@@ -36,7 +42,7 @@ class DroppedVariable:
 
         def effect_at(values: Array) -> Array:
             typed = zip([values, *others], [self._free, *self._others], strict=True)
-            arguments = [x.astype(variable.dtype) for x, variable in typed]
+            arguments = [values.astype(variable.dtype) for values, variable in typed]
             (effect,) = self._function(*arguments, data=data)
             return effect
 
@@ -55,11 +61,12 @@ class DroppedVariable:
         return values
 
     @cached_property
-    def _function(self) -> Interpreted:
-        singles = {x: x.type() for x in (self._free, *self._others)}
+    def _function(self) -> NumpyFunction:
+        singles = {parameter: parameter.type() for parameter in (self._free, *self._others)}
         stacks = {
-            x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in singles.values()
+            variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
+            for variable in singles.values()
         }
         with guard.lock:
             (effect,) = rebuilt([self._effect], given=singles)
-            return Interpreted(list(stacks.values()), [vectorize_graph(effect, stacks)])
+            return NumpyFunction(list(stacks.values()), [vectorize_graph(effect, stacks)])

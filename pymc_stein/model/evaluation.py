@@ -28,12 +28,17 @@ def evaluate(
     def arguments(task: int) -> list[Array]:
         return graphs.split(points[chunks[task]])
 
-    data, tasks = density.data, range(len(chunks))
+    data = density.data
+    tasks = range(len(chunks))
     here = partial(function, data=data)
     if executor is None:
         source = (here(*arguments(task)) for task in tasks)
     else:
-        portable = Portable(here, function.fingerprint(data), partial(function.pickled, data))
+        portable = Portable(
+            here=here,
+            fingerprint=function.fingerprint(data),
+            pickled=partial(function.pickled, data),
+        )
         source = on_workers(executor, portable, arguments, len(tasks))
     with closing(source) as outcomes:
         for task in track(tasks, "Gradients"):

@@ -15,6 +15,7 @@ from pymc_stein.core.inputs.settings import HessianSource
 from pymc_stein.core.numerics.moments import divided
 from pymc_stein.core.numerics.rows import ROUGH_DRAWS, evenly_spaced
 from pymc_stein.core.types import Array
+from pymc_stein.fallbacks import Attempt
 from pymc_stein.model.density import Density
 
 _BATCH = 32  # vectors that share a forward pass; its temporaries grow with them
@@ -41,7 +42,9 @@ class HessianDiagonals:
 
     def __init__(self, density: Density, points: Array, requested: HessianSource) -> None:
         graphs = density.graphs
-        self._density, self._points, self._requested = density, points, requested
+        self._density = density
+        self._points = points
+        self._requested = requested
         self._trial_points = points[evenly_spaced(len(points), _TRIAL_DRAWS, offset=0.9)]
         relative_step, self._tolerance = _STEPS_AND_TOLERANCES[graphs.single_precision]
         self._steps = relative_step * rough_scales(points[:, : graphs.dimension])
@@ -88,17 +91,16 @@ class HessianDiagonals:
         steps = representable(self._density, point, self._steps)
         if self._groups is not None:
             # The groups were seen at another draw. If they fail here, other steps will disagree.
-            both = np.array(
-                [steps, representable(self._density, point, self._steps * self._factors)]
-            )
+            other_steps = representable(self._density, point, self._steps * self._factors)
+            both = np.array([steps, other_steps])
             vectors = both[:, None] * self._groups
             products = self._products(point, vectors.reshape(-1, len(steps)), self.source)
-            own = products.reshape(vectors.shape).sum(axis=1, where=self._groups)
-            diagonal, again = divided(own, both)
+            entries = products.reshape(vectors.shape).sum(axis=1, where=self._groups)
+            diagonal, again = divided(entries, both)
             if self._agree(diagonal * steps**2, again * steps**2):
                 return diagonal
-        own = np.array([column[j] for j, column in enumerate(self._columns(point, steps))])
-        return divided(own, steps)
+        entries = np.array([column[j] for j, column in enumerate(self._columns(point, steps))])
+        return divided(entries, steps)
 
     def _columns(self, point: Array, steps: Array) -> Iterator[Array]:
         """Yield each column of the Hessian times its step, holding only a few at a time."""
@@ -109,11 +111,11 @@ class HessianDiagonals:
     @cached_property
     def _groups(self) -> Array | None:
         """Return a mask for each group, or None if there are too many to save any work."""
-        point, width = self._trial_points[-1], len(self._steps)
+        point = self._trial_points[-1]
+        width = len(self._steps)
         groups = np.zeros(width, np.intp)
-        for j, column in enumerate(
-            self._columns(point, representable(self._density, point, self._steps))
-        ):
+        steps = representable(self._density, point, self._steps)
+        for j, column in enumerate(self._columns(point, steps)):
             groups[j] = np.argmin(np.bincount(groups[:j][column[:j] != 0], minlength=j + 1))
             if groups[j] >= min(width // 3, _MOST_GROUPS):
                 return None
@@ -128,7 +130,9 @@ class HessianDiagonals:
             if product.inputs[-1].ndim == 1:
                 return self._density.call(product, points, vectors)[0]
             batches = (vectors[None, i : i + _BATCH] for i in range(0, len(vectors), _BATCH))
-            return np.vstack([self._density.call(product, points[:1], b)[0][0] for b in batches])
+            return np.vstack(
+                [self._density.call(product, points[:1], batch)[0][0] for batch in batches]
+            )
         steps = np.pad(vectors, [(0, 0), (0, len(point) - vectors.shape[1])])
         _, scores = self._density.explore(np.vstack([points + steps, points - steps]))
         with np.errstate(invalid="ignore"):
@@ -136,14 +140,16 @@ class HessianDiagonals:
 
     def _passes_check(self, point: Array) -> bool:
         direction = representable(self._density, point, self._steps * self._factors)[None]
-        try:
+        # A graph that builds can still fail to compile or run.
+        with Attempt("Evaluating PyTensor's second derivatives") as evaluating:
             exact = self._products(point, direction, "exact")
-        except Exception:  # graphs that build can still fail to compile or run
+        if evaluating.error is not None:
             if self._requested == "exact":
-                raise
+                raise evaluating.error
             return False
         differenced = self._products(point, direction, "finite-difference")
         return self._agree(exact * self._steps, differenced * self._steps)
 
-    def _agree(self, a: Array, b: Array) -> bool:
-        return bool((np.abs(a - b) <= self._tolerance * (np.abs(b) + self._floor)).all())
+    def _agree(self, found: Array, reference: Array) -> bool:
+        allowed = self._tolerance * (np.abs(reference) + self._floor)
+        return bool((np.abs(found - reference) <= allowed).all())

@@ -18,8 +18,8 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.core.numerics.rows import evenly_spaced
 from pymc_stein.core.types import Array
-from pymc_stein.graphs.compiling import Data, Interpreted, guard, is_random
-from pymc_stein.graphs.interpreting import suits_numpy
+from pymc_stein.graphs.compiling import Data, NumpyFunction, guard, is_random
+from pymc_stein.graphs.in_numpy import suits_numpy
 from pymc_stein.graphs.rewriting import rewritten
 from pymc_stein.model.data import observations
 
@@ -30,23 +30,25 @@ _MOST_PARAMETERS = 8  # of observed distributions; a model built in a loop can h
 
 def observed_parameters(model: pm.Model, free: Sequence[TensorVariable]) -> list[TensorVariable]:
     """Return the observed distributions' parameters that are computed from free variables."""
-    own = set(free)
+    sampled = set(free)
 
     def parameters(rv: TensorVariable) -> Iterator[TensorVariable]:
         # Categories have an axis of probabilities. A covariance is too large, and predicts nothing.
         op = getattr(rv.owner.op, "core_op", rv.owner.op)
         most_axes = rv.ndim + isinstance(op, CategoricalRV)
         for given in rv.owner.inputs:
-            if given in own or given.owner is None or isinstance(given.type, RandomType):
+            if given in sampled or given.owner is None or isinstance(given.type, RandomType):
                 continue
-            if any(isinstance(x.type, RandomType) for x in given.owner.inputs):
+            if any(isinstance(variable.type, RandomType) for variable in given.owner.inputs):
                 yield from parameters(given)  # the distribution inside a mixture or a censoring
             elif getattr(given, "dtype", "").startswith("float") and given.ndim <= most_axes:
                 yield given
 
-    found = dict.fromkeys(x for rv in observations(model) for x in parameters(rv))
+    found = dict.fromkeys(parameter for rv in observations(model) for parameter in parameters(rv))
     derived = [
-        x for x in found if not own.isdisjoint(ancestors([x])) and not _only_reshapes(x, own)
+        variable
+        for variable in found
+        if not sampled.isdisjoint(ancestors([variable])) and not _only_reshapes(variable, sampled)
     ]
     return [derived[i] for i in evenly_spaced(len(derived), _MOST_PARAMETERS)] if derived else []
 
@@ -57,23 +59,29 @@ def _only_reshapes(variable: TensorVariable, free: set[TensorVariable]) -> bool:
     return variable in free
 
 
-class Predictions:
+class PredictionFunction:
     """Some of the observed parameters, as a function of the density's inputs."""
 
     def __init__(self, inputs: list[TensorVariable], parameters: list[TensorVariable]) -> None:
-        outputs = [_evenly_spaced_rows(x, _MOST_PREDICTIONS // len(parameters)) for x in parameters]
+        outputs = [
+            _evenly_spaced_rows(parameter, _MOST_PREDICTIONS // len(parameters))
+            for parameter in parameters
+        ]
         # This also moves the slices inward, so that the other rows are not computed.
         outputs = rewritten(outputs)
-        slow = [x for x in outputs if not suits_numpy([x]) or is_random([x])]
-        outputs = [x for x in outputs if x not in slow]
+        slow = [output for output in outputs if not suits_numpy([output]) or is_random([output])]
+        outputs = [output for output in outputs if output not in slow]
         self.left_out = bool(slow)
-        batches = [pt.matrix(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs]
+        batches = [
+            pt.matrix(dtype=variable.dtype, shape=(None, *variable.type.shape))
+            for variable in inputs
+        ]
         replacements = dict(zip(inputs, batches, strict=True))
         pairs = zip(outputs, vectorize_graph(outputs, replacements) if outputs else [], strict=True)
         # A constant that was only broadcast against a free variable gains no batch axis.
         batched = [many for one, many in pairs if many.ndim > one.ndim]
-        self._dtypes = [x.dtype for x in inputs]
-        self._function = Interpreted(batches, batched) if batched else None
+        self._dtypes = [variable.dtype for variable in inputs]
+        self._function = NumpyFunction(batches, batched) if batched else None
 
     def __call__(self, arguments: list[Array], data: Data) -> Array | None:
         """Return a row of predictions for each row of the arguments."""
@@ -83,10 +91,17 @@ class Predictions:
         tables = []
         with guard.lock:
             for rows in (slice(start, start + _BATCH) for start in range(0, count, _BATCH)):
-                typed = (x[rows].astype(t) for x, t in zip(arguments, self._dtypes, strict=True))
-                values = [x.reshape(len(x), -1) for x in self._function(*typed, data=data)]
+                typed = (
+                    argument[rows].astype(dtype)
+                    for argument, dtype in zip(arguments, self._dtypes, strict=True)
+                )
+                values = [
+                    value.reshape(len(value), -1) for value in self._function(*typed, data=data)
+                ]
                 most = _MOST_PREDICTIONS // len(values)
-                tables.append(np.hstack([x[:, evenly_spaced(x.shape[1], most)] for x in values]))
+                tables.append(
+                    np.hstack([value[:, evenly_spaced(value.shape[1], most)] for value in values])
+                )
         return np.vstack(tables)
 
 

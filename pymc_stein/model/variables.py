@@ -7,8 +7,6 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import CircularTransform, Transform
-from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
@@ -16,8 +14,9 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV
 
 from pymc_stein.core.types import Array
-from pymc_stein.graphs.compiling import Data, Interpreted, guard
+from pymc_stein.graphs.compiling import Data, NumpyFunction, guard
 from pymc_stein.graphs.rewriting import lowered
+from pymc_stein.internals.of_pymc import CircularTransform, Transform, replace_rvs_by_values
 from pymc_stein.model.data import observations
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -65,7 +64,10 @@ class FreeVariables:
 
     def __init__(self, model: pm.Model, free: Sequence[TensorVariable]) -> None:
         members = (
-            FreeVariable(rv, model.rvs_to_values[rv], model.rvs_to_transforms[rv]) for rv in free
+            FreeVariable(
+                rv=rv, value=model.rvs_to_values[rv], transform=model.rvs_to_transforms[rv]
+            )
+            for rv in free
         )
         self.members = sorted(members, key=lambda member: member.discrete)
         self._observed = observations(model)
@@ -79,18 +81,17 @@ class FreeVariables:
         return shapes
 
     @cached_property
-    def _shape_function(self) -> Interpreted:
+    def _shape_function(self) -> NumpyFunction:
         shapes = [without_dims(member.rv).shape for member in self.members]
-        return Interpreted([], lowered(shapes))
+        return NumpyFunction([], lowered(shapes))
 
     def unconstrain(self, draws: list[Array], data: Data) -> list[Array]:
         """Transform each variable's draws, stacked along their first axis."""
         if all(member.transform is None for member in self.members):
             return draws
         with guard.lock, np.errstate(invalid="ignore"):
-            typed = (
-                d.astype(m.rv.dtype, copy=False) for d, m in zip(draws, self.members, strict=True)
-            )
+            pairs = zip(draws, self.members, strict=True)
+            typed = [values.astype(member.rv.dtype, copy=False) for values, member in pairs]
             transformed = iter(self._forward_function(*typed, data=data))
         return [
             values if member.transform is None else next(transformed)
@@ -98,8 +99,10 @@ class FreeVariables:
         ]
 
     @cached_property
-    def _forward_function(self) -> Interpreted:
-        singles = [pt.tensor(dtype=m.rv.dtype, shape=m.rv.type.shape) for m in self.members]
+    def _forward_function(self) -> NumpyFunction:
+        singles = [
+            pt.tensor(dtype=member.rv.dtype, shape=member.rv.type.shape) for member in self.members
+        ]
         stand_ins = {
             member.rv: member.rv.type.filter_variable(single)
             for member, single in zip(self.members, singles, strict=True)
@@ -114,7 +117,7 @@ class FreeVariables:
         outputs = replace_rvs_by_values(outputs, rvs_to_values=stand_ins | self._observed)
         batches = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in singles]
         batched = vectorize_graph(lowered(list(outputs)), dict(zip(singles, batches, strict=True)))
-        return Interpreted(batches, batched)
+        return NumpyFunction(batches, batched)
 
 
 def without_dims(variable: Variable) -> TensorVariable:

@@ -11,7 +11,7 @@ from pymc_stein.core.measure import ksd_curves
 from pymc_stein.core.selection import Selection
 from pymc_stein.core.types import Track
 from pymc_stein.loading.source import Source
-from pymc_stein.model.libraries.lookup import signer
+from pymc_stein.model.adapters.lookup import signer
 from pymc_stein.traces.convergence import Convergence
 from pymc_stein.traces.focus import Focus
 from pymc_stein.traces.result import (
@@ -32,9 +32,23 @@ def record_selection(
     focus: Focus | None,
     track: Track,
 ) -> xr.Dataset:
-    """Measure the selection, and note the settings as they were resolved."""
+    """Measure the selection, and note the settings as they were resolved.
+
+    Parameters
+    ----------
+    trace, source
+        The input, and the usable draws that were loaded from it.
+    settings, focus
+        What the user asked for.
+    selection
+        The rows of the source that were chosen.
+    track
+        Shows the progress of the KSD.
+    """
     sample = source.sample
-    rows, findings, equivalent = selection.rows, selection.findings, selection.equivalent_draws()
+    rows = selection.rows
+    findings = selection.findings
+    equivalent = selection.equivalent_draws()
     attrs: dict[str, object] = {
         "package_version": __version__,
         "method": settings.method,
@@ -57,18 +71,16 @@ def record_selection(
         attrs["focus"] = FOCUS_SEPARATOR.join(focus.names)
         attrs["equivalent_draws_overall"] = equivalent.overall
     if findings is not None:
+        mode_weights = [mode.weight for mode in findings.modes.each] if findings.modes else None
+        deterministics = 0 if sample.deterministics is None else sample.deterministics.shape[1]
         attrs |= {
             "debias": settings.debias,
             "corrected": findings.changes_the_run,
             "effective_size": findings.effective_size,
             "fallback": findings.fallback or "none",
-            "mode_weights": [mode.weight for mode in findings.modes.each]
-            if findings.modes
-            else None,
-            "predictions": "none" if source.graphs is None else source.graphs.about_predictions,
-            "deterministics": 0
-            if sample.deterministics is None
-            else sample.deterministics.shape[1],
+            "mode_weights": mode_weights,
+            "predictions": selection.about_predictions,
+            "deterministics": deterministics,
             "skipped_checks": ", ".join(findings.skipped_checks) or "none",
         }
     group = diagnostics_group(ksd_curves(sample, rows, selection.kernel, track), attrs)
@@ -83,7 +95,8 @@ def record_selection(
 def _about_second_derivatives(source: Source, size: int) -> dict[str, str]:
     if (hessian := source.hessian) is None:
         return {"hessian": "none", "laplacian": "none"}
-    count, width = hessian.coordinates(size), source.sample.dimension
+    count = hessian.coordinates(size)
+    width = source.sample.dimension
     estimated = f"estimated from {count} of {width} coordinates a draw"
     return {"hessian": hessian.source, "laplacian": "complete" if count == width else estimated}
 
@@ -107,12 +120,12 @@ def log_selection(
     trace: Trace, settings: Settings, selection: Selection, convergence: Convergence, advice: str
 ) -> None:
     """Say what was kept, and whether the run that it came from can be trusted."""
-    equivalent, findings = selection.equivalent_draws(), selection.findings
+    equivalent = selection.equivalent_draws()
+    findings = selection.findings
     line = f"Kept {len(selection.rows)} of {len(trace)} draws"
     is_mended = findings is not None and findings.explains_a_high_rhat
-    if (findings and findings.leaves_chains_apart) or (
-        convergence.chains_disagree and not is_mended
-    ):
+    are_left_apart = findings is not None and findings.leaves_chains_apart
+    if are_left_apart or (convergence.chains_disagree and not is_mended):
         line += ". Chains or modes disagree, and that was not mended: do not trust the result"
         is_sound = False
     elif findings and findings.misfit is not None:
@@ -127,10 +140,9 @@ def log_selection(
         is_sound = True
     if faults := convergence.faults():
         listed = " and ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
-        is_corrected = is_mended and is_sound
-        line += f". The input had {listed}" + ", which thinning hides but does not mend" * (
-            not is_corrected
-        )
+        line += f". The input had {listed}"
+        if not (is_mended and is_sound):
+            line += ", which thinning hides but does not mend"
     elif convergence.has_marginal_rhat:
         line += f". The input's R-hat of {convergence.input_rhat:.3f} is a little high"
     log.log(

@@ -10,8 +10,8 @@ from pymc_stein.core.inputs.settings import check_choice
 from pymc_stein.core.numerics.moments import weighted_quantiles
 from pymc_stein.core.numerics.rows import evenly_spaced, evenly_weighted
 from pymc_stein.core.types import Array
-from pymc_stein.traces.columns import Columns
 from pymc_stein.traces.containers import Container
+from pymc_stein.traces.paired import Columns
 from pymc_stein.traces.result import read_weights_of_input
 from pymc_stein.traces.trace import Trace
 from pymc_stein.traces.weights import read_weights
@@ -75,11 +75,11 @@ def _shortest(draws: Array, probability: float, weights: Array | None) -> Array:
     if weights is not None:
         draws = draws[evenly_weighted(weights, len(weights))]
     ends = np.full((2, draws.shape[1]), np.nan)
-    for own, values in zip(ends.T, np.sort(draws.T), strict=True):
+    for column_ends, values in zip(ends.T, np.sort(draws.T), strict=True):
         if len(values := values[~np.isnan(values)]):
             span = int(probability * len(values))
             start = np.argmin(values[span:] - values[: len(values) - span])
-            own[:] = values[[start, start + span]]
+            column_ends[:] = values[[start, start + span]]
     return ends
 
 
@@ -88,17 +88,18 @@ def errors(columns: Columns, interval: Interval, subsets: int, weights: Array | 
 
     The shape is (1 + subsets, 4, scalars), with NaN for a scalar that is constant.
     """
-    rows, size = np.flatnonzero(~np.isnan(columns.before).all(axis=1)), len(columns.after)
+    rows = np.flatnonzero(~np.isnan(columns.before).all(axis=1))
+    size = len(columns.after)
     rows = rows if len(rows) else np.zeros(1, int)
     offsets = (np.arange(subsets) + 0.5) / subsets
     picks = (
-        evenly_spaced(len(rows), size, x)
+        evenly_spaced(len(rows), size, offset)
         if weights is None
-        else evenly_weighted(weights[rows], size, x)
-        for x in offsets
+        else evenly_weighted(weights[rows], size, offset)
+        for offset in offsets
     )
     truth = statistics(columns.before, interval, weights)
     found = [statistics(columns.after, interval)]
-    found += [statistics(columns.before[rows[own]], interval) for own in picks]
+    found += [statistics(columns.before[rows[pick]], interval) for pick in picks]
     with np.errstate(invalid="ignore"):
         return (np.array(found) - truth) / np.where(columns.varying, truth[1], np.nan)

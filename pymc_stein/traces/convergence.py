@@ -18,11 +18,17 @@ from pymc_stein.traces.result import DIAGNOSTICS
 from pymc_stein.traces.trace import Trace
 
 # ArviZ sorts each scalar's draws several times, so it gets only the most suspect scalars.
-_MOST_SCALARS, _LEAST_SCALARS, _MOST_VALUES = 32, 4, 2**18
+_MOST_SCALARS = 32
+_LEAST_SCALARS = 4
+_MOST_VALUES = 2**18
 _BATCHES_A_CHAIN = 16  # whose means show autocorrelation
 _SHORTEST_CHAIN = 4  # that ArviZ accepts
-_GOOD_RHAT, _GOOD_ESS = 1.01, 400  # as Vehtari et al. (2021) advise
-_MOST_RHAT, _LEAST_ESS = 1.05, 100  # beyond these, an estimate of the ESS is itself unreliable
+# as Vehtari et al. (2021) advise
+_GOOD_RHAT = 1.01
+_GOOD_ESS = 400
+# beyond these, an estimate of the ESS is itself unreliable
+_MOST_RHAT = 1.05
+_LEAST_ESS = 100
 _APART_RHAT = 1.1  # a sixth of the variance lies between chains
 
 
@@ -65,7 +71,7 @@ def measure_convergence(trace: Trace, tables: list[Array]) -> Convergence:
     """Return the largest R-hat and least bulk ESS among the tables' columns, after warm-up."""
     if DIAGNOSTICS in trace.groups:  # already thinned: only the original's figures mean anything
         attrs = trace.groups[DIAGNOSTICS].attrs
-        return Convergence(*(attrs.get(name, nan) for name in Convergence._fields))
+        return Convergence(**{name: attrs.get(name, nan) for name in Convergence._fields})
     rows = np.flatnonzero(~trace.warmup & ~empty_rows(tables))
     stats = trace.locate("sample_stats", rows)
     divergences = nan
@@ -73,8 +79,9 @@ def measure_convergence(trace: Trace, tables: list[Array]) -> Convergence:
         divergences = int((stats.gather("diverging").reshape(len(rows), -1) == 1).any(axis=1).sum())
     grid = equal_chains(trace.chain, rows)
     if grid.shape[1] < _SHORTEST_CHAIN or not (suspects := _most_suspect(tables, grid)).size:
-        return Convergence(nan, nan, divergences)
-    return Convergence(*_worst_rhat_and_ess(suspects), divergences)
+        return Convergence(input_rhat=nan, input_ess=nan, input_divergences=divergences)
+    rhat, ess = _worst_rhat_and_ess(suspects)
+    return Convergence(input_rhat=rhat, input_ess=ess, input_divergences=divergences)
 
 
 def _worst_rhat_and_ess(draws: Array) -> tuple[float, float]:
@@ -107,15 +114,16 @@ def equal_chains(chain: Array, rows: Array) -> Array:
     if not len(rows):
         return rows.reshape(0, 0)
     chains = [rows[part] for part in chain_slices(chain[rows])]
-    lengths = np.sort([len(own) for own in chains])[::-1]
+    lengths = np.sort([len(chain_rows) for chain_rows in chains])[::-1]
     length = lengths[np.argmax(lengths * np.arange(1, len(lengths) + 1))]
-    return np.array([own[:length] for own in chains if len(own) >= length])
+    return np.array([chain_rows[:length] for chain_rows in chains if len(chain_rows) >= length])
 
 
 def _most_suspect(tables: list[Array], grid: Array) -> Array:
     """Return the columns that look worst by cheap stand-ins for R-hat and ESS."""
     count = int(np.clip(_MOST_VALUES // grid.size, _LEAST_SCALARS, _MOST_SCALARS))
-    columns, suspicions = [], []
+    columns = []
+    suspicions = []
     for table in tables:
         for part in chunks(table.shape[1], grid.size, multiple=32):
             values = table[:, part][grid.ravel()]

@@ -41,7 +41,7 @@ class Focus:
                 tables[label if is_new else f"{label} {position}"] = values.reshape(len(trace), -1)
         if not tables:
             raise ValueError("focus is empty. Name some variables, or leave it out.")
-        return cls(list(tables), list(tables.values()))
+        return cls(names=list(tables), tables=list(tables.values()))
 
     def added_to(self, sample: Sample, rows: Array) -> Sample:
         """Attach the values at `rows`, which are those of the trace that `sample` holds."""

@@ -17,7 +17,9 @@ class DrawGroup:
     """A Dataset over (chain, draw), over draw alone, or over the two stacked."""
 
     def __init__(self, name: str, dataset: xr.Dataset, sample_dims: tuple[Hashable, ...]) -> None:
-        self.name, self.dataset, self.sample_dims = name, dataset, sample_dims
+        self.name = name
+        self.dataset = dataset
+        self.sample_dims = sample_dims
         if "draw" in sample_dims:
             chains = np.atleast_1d(
                 dataset["chain"] if "chain" in {*dataset.dims, *dataset.coords} else 0
@@ -29,7 +31,9 @@ class DrawGroup:
             places = chains.argsort().argsort() if chains.dtype.kind in "iu" else range(len(chains))
             self.chain_order = np.repeat(places, dataset.sizes["draw"])
         else:
-            self.labels = pd.MultiIndex.from_arrays([dataset[d].values for d in ("chain", "draw")])
+            self.labels = pd.MultiIndex.from_arrays(
+                [dataset[dim].values for dim in ("chain", "draw")]
+            )
             self.chain_order = np.asarray(self.labels.codes[0])
 
     @classmethod
@@ -51,10 +55,13 @@ class DrawGroup:
         repeats = np.flatnonzero(self.labels.duplicated())
         if "draw" in self.sample_dims:
             return repeats
-        firsts, differs = self.positions(self.labels[repeats]), np.zeros(len(repeats), bool)
+        firsts = self.positions(self.labels[repeats])
+        differs = np.zeros(len(repeats), bool)
         for name in self.dataset.data_vars:
-            a, b = (self.gather(name, rows, _COMPARED_SCALARS) for rows in (repeats, firsts))
-            differs |= ((a != b) & (a == a)).reshape(len(repeats), -1).any(axis=1)
+            later = self.gather(name, repeats, _COMPARED_SCALARS)
+            earlier = self.gather(name, firsts, _COMPARED_SCALARS)
+            is_other = (later != earlier) & (later == later)  # NaN is unequal to itself
+            differs |= is_other.reshape(len(repeats), -1).any(axis=1)
         return repeats[differs]
 
     def require_clear_labels(self) -> None:
@@ -85,7 +92,8 @@ class DrawGroup:
 
     def view(self, name: Hashable, positions: NDArray) -> NDArray | None:
         """Return what `gather` would, without a copy; None unless that is all draws in order."""
-        variable, count = self.dataset.variables[name], len(self.labels)
+        variable = self.dataset.variables[name]
+        count = len(self.labels)
         if variable.dims[: len(self.sample_dims)] != self.sample_dims:
             return None
         if not np.array_equal(positions, np.arange(count)):
@@ -109,7 +117,8 @@ class DrawGroup:
         # Files are read in rising order, and xarray takes only slices of a repeated dimension.
         has_distinct_dims = len(set(dims)) == len(dims)
         read = [
-            np.unique(x) if has_distinct_dims else np.arange(x.min(), x.max() + 1) for x in picks
+            np.unique(pick) if has_distinct_dims else np.arange(pick.min(), pick.max() + 1)
+            for pick in picks
         ]
         if not all(map(np.array_equal, read, picks)):
             places: Any = np.ix_(*map(np.searchsorted, read, picks))
@@ -119,14 +128,13 @@ class DrawGroup:
         chains, draws = np.divmod(positions, self.dataset.sizes[inner])
         # A chain at a time and in order: file formats read that without loading anything else.
         order = np.lexsort((draws, chains))
-        for rows in (
-            np.split(order, np.flatnonzero(np.diff(chains[order])) + 1) if len(order) else ()
-        ):
+        chain_starts = np.flatnonzero(np.diff(chains[order])) + 1
+        for rows in np.split(order, chain_starts) if len(order) else ():
             wanted, repeats = np.unique(draws[rows], return_inverse=True)
             cuts = map(_as_slice, picks)
             indexers = {inner: _as_slice(wanted)} | dict.fromkeys(outer, chains[rows[0]])
             part = variable[
-                tuple(indexers[x] if x in indexers else next(cuts) for x in variable.dims)
+                tuple(indexers[dim] if dim in indexers else next(cuts) for dim in variable.dims)
             ]
             loaded = part.values
             if inner in part.dims:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_stein.alerts import listing, warn
 from pymc_stein.core.numerics.memory import describe_bytes, fits_in_memory
+from pymc_stein.internals.of_xarray import is_in_memory
 from pymc_stein.traces.containers import Container, read_groups
 from pymc_stein.traces.trace import SOURCE_COORDS, Located, Trace
 
@@ -22,7 +23,8 @@ def subset_groups(trace: Trace, rows: NDArray, plain: bool) -> dict[str, xr.Data
     """Keep `rows` of every group that follows the posterior's draws, and the other groups whole."""
     sources = {name: ("draw", values) for name, values in trace.sources(rows).items()}
     sources = {} if plain else sources
-    groups, left_out = {}, []
+    groups = {}
+    left_out = []
     for name, dataset in trace.groups.items():
         if name.startswith(("warmup_", "_warmup")) or name == DIAGNOSTICS or _is_smc(name, dataset):
             continue
@@ -34,7 +36,8 @@ def subset_groups(trace: Trace, rows: NDArray, plain: bool) -> dict[str, xr.Data
         else:
             left_out.append(name)
     for name, dataset in list(groups.items()):
-        unread = sum(x.nbytes for x in dataset.variables.values() if not x._in_memory)
+        variables = dataset.variables.values()
+        unread = sum(variable.nbytes for variable in variables if not is_in_memory(variable))
         if fits_in_memory(_ROOM_TO_WORK * unread):
             # The source may be closed, deleted or overwritten by this very result.
             groups[name] = dataset.compute().drop_encoding() if unread else dataset.copy()
@@ -58,7 +61,8 @@ def _is_smc(name: str, dataset: xr.Dataset) -> bool:
 
 
 def _subset(located: Located, size: int) -> xr.Dataset:
-    group, dataset = located.group, located.group.dataset
+    group = located.group
+    dataset = located.group.dataset
     replaced = {"chain", "draw", *group.sample_dims, *SOURCE_COORDS}
     variables = {}
     for name, variable in dataset.variables.items():
@@ -66,7 +70,11 @@ def _subset(located: Located, size: int) -> xr.Dataset:
         if name not in replaced and dims != variable.dims and located.has(name):
             values = located.gather(name)[None]
             variables[name] = xr.Variable(("chain", "draw", *dims), values, dict(variable.attrs))
-    varying = [name for name, v in dataset.variables.items() if group.other_dims(v) != v.dims]
+    varying = [
+        name
+        for name, variable in dataset.variables.items()
+        if group.other_dims(variable) != variable.dims
+    ]
     fixed = dataset.drop_vars({*varying, *replaced}, errors="ignore").copy()
     subset = fixed.assign(variables).assign_coords(chain=[0], draw=np.arange(size))
     subset = subset.set_coords([name for name in variables if name in dataset.coords])

@@ -1,6 +1,7 @@
 """A trace as one list of draws: chain after chain, each in time order."""
 
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,8 @@ class Trace:
         }
         self.posterior = self._require("posterior", "Pass what pm.sample returned.")
         self.include_warmup = include_warmup
-        labels, chain = self.posterior.labels, self.posterior.chain_order
+        labels = self.posterior.labels
+        chain = self.posterior.chain_order
         warmup = np.zeros(len(labels), bool)
         if include_warmup:
             remedy = "Sample with discard_tuned_samples=False, or drop include_warmup."
@@ -36,15 +38,15 @@ class Trace:
             order_of_chain = dict(zip(labels.get_level_values(0), chain, strict=True))
             early = early[early.get_level_values(0).isin(order_of_chain)]
             chain = np.concatenate([chain, early.get_level_values(0).map(order_of_chain)])
-            labels, warmup = (
-                labels.append(early),
-                np.pad(warmup, (0, len(early)), constant_values=1),
-            )
+            labels = labels.append(early)
+            warmup = np.pad(warmup, (0, len(early)), constant_values=1)
         draw = np.asarray(labels.get_level_values(1))
         time = draw if draw.dtype.kind in "iuf" else np.arange(len(draw))
         self.order = order = np.lexsort((time, ~warmup, chain))
         """For each row, its position in the posterior as stored."""
-        self.labels, self.chain, self.warmup = labels[order], chain[order], warmup[order]
+        self.labels = labels[order]
+        self.chain = chain[order]
+        self.warmup = warmup[order]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -67,10 +69,10 @@ class Trace:
         group = self.draw_groups.get(name)
         if group is None or name in _PRIOR_GROUPS or name.startswith(("warmup_", "_warmup")):
             return False
-        own = self.posterior.labels
-        if len(group.labels) == 1 < len(own) and name.startswith("unconstrained"):
+        labels = self.posterior.labels
+        if len(group.labels) == 1 < len(labels) and name.startswith("unconstrained"):
             return False  # the mode of a Laplace approximation
-        if len(group.labels) == len(own) and group.locate(own) is not None:
+        if len(group.labels) == len(labels) and group.locate(labels) is not None:
             return True
         words = set(name.split("_"))
         has_chains = "chain" in {*group.dataset.dims, *group.dataset.coords}
@@ -85,7 +87,7 @@ class Trace:
                 positions = None if holder is None else holder.locate(self.labels[rows[mask]])
                 if holder is None or positions is None:
                     return None
-                parts.append((holder, mask, positions))
+                parts.append(_Found(group=holder, mask=mask, positions=positions))
         return Located(parts)
 
     def match(self, name: str, dataset: xr.Dataset) -> "Located":
@@ -101,7 +103,7 @@ class Trace:
                 "by their chain and draw labels. Compute it from the whole posterior"
                 + (", and drop include_warmup." if self.include_warmup else ".")
             )
-        return Located([(group, np.ones(len(self), bool), positions)])
+        return Located([_Found(group=group, mask=np.ones(len(self), bool), positions=positions)])
 
     def posterior_rows(self, rows: NDArray | None = None) -> "Located":
         """Find `rows`, or all rows, in the posterior, which holds every one."""
@@ -120,48 +122,60 @@ class Trace:
 
     def is_among(self, sources: dict[str, NDArray]) -> NDArray:
         """Mark the rows whose original labels occur in `sources`."""
-        own = self.sources(np.arange(len(self)))
-        wanted = pd.MultiIndex.from_arrays([sources[name] for name in own])
-        return pd.MultiIndex.from_arrays(list(own.values())).isin(wanted)
+        origins = self.sources(np.arange(len(self)))
+        wanted = pd.MultiIndex.from_arrays([sources[name] for name in origins])
+        return pd.MultiIndex.from_arrays(list(origins.values())).isin(wanted)
+
+
+class _Found(NamedTuple):
+    """Those of some rows that one group holds."""
+
+    group: DrawGroup
+    mask: NDArray
+    """Which of the rows they are."""
+    positions: NDArray
+    """Where the group has them."""
 
 
 class Located:
     """Some rows of a trace, found in one group and perhaps its warm-up twin."""
 
-    def __init__(self, parts: list[tuple[DrawGroup, NDArray, NDArray]]) -> None:
-        self.parts, self.group = parts, parts[0][0]
+    def __init__(self, parts: list[_Found]) -> None:
+        self.parts = parts
+        self.group = parts[0].group
 
     def has(self, name: Hashable) -> bool:
         """Whether every row has the variable."""
-        return all(name in holder.dataset.variables for holder, _, _ in self.parts)
+        return all(name in part.group.dataset.variables for part in self.parts)
 
     def __len__(self) -> int:
-        return len(self.parts[0][1])
+        return len(self.parts[0].mask)
 
     def gather_part(self, name: Hashable, picks: Sequence[NDArray]) -> NDArray:
         """Load some of a variable's scalars, from rows that are all in the main group."""
-        ((group, _, positions),) = self.parts
-        return group.gather_part(name, positions, picks)
+        (part,) = self.parts
+        return part.group.gather_part(name, part.positions, picks)
 
     def borrow(self, name: Hashable) -> NDArray:
         """Like `gather`, but the array may be the user's own, and must not be written to."""
-        view = self.group.view(name, self.parts[0][2]) if len(self.parts) == 1 else None
+        view = self.group.view(name, self.parts[0].positions) if len(self.parts) == 1 else None
         return self.gather(name) if view is None else view
 
     def gather(self, name: Hashable, most: int | None = None) -> NDArray:
         """Load a variable at these rows, laid out as in the main group; see `DrawGroup`."""
         if len(self.parts) == 1:
-            return self.group.gather(name, self.parts[0][2], most)
-        (main, main_mask, main_positions), (twin, twin_mask, twin_positions) = self.parts
-        late = main.gather(name, main_positions, most)
+            return self.group.gather(name, self.parts[0].positions, most)
+        sampled, tuned = self.parts
+        main = sampled.group
+        twin = tuned.group
+        late = main.gather(name, sampled.positions, most)
         dims = main.other_dims(main.dataset.variables[name])
         labels = {dim: main.dataset[dim] for dim in dims if dim in main.dataset.indexes}
         aligned = twin.dataset[[name]].sel(labels)
         if twin.other_dims(aligned.variables[name]) != dims:
             aligned = aligned.transpose(..., *dims)
-        values = np.empty((len(main_mask), *late.shape[1:]), late.dtype)
-        values[main_mask] = late
-        values[twin_mask] = DrawGroup(twin.name, aligned, twin.sample_dims).gather(
-            name, twin_positions, most
-        )
+        early = DrawGroup(twin.name, aligned, twin.sample_dims).gather(name, tuned.positions, most)
+        values = np.empty((len(self), *late.shape[1:]), late.dtype)
+        values[sampled.mask] = late
+        values[tuned.mask] = early
         return values

@@ -14,7 +14,8 @@ from pymc_stein.traces.trace import Trace
 def read_weights(trace: Trace, weights: Any) -> Array:
     """Return one for each row of the trace, from a name, labelled values or a bare array."""
     if not isinstance(weights, str | xr.DataArray | xr.Dataset):
-        posterior, values = trace.posterior, np.asarray(weights)
+        posterior = trace.posterior
+        values = np.asarray(weights)
         shape = tuple(posterior.dataset.sizes[dim] for dim in posterior.sample_dims)
         if values.shape not in (shape, (len(trace),)) or values.size != len(trace):
             raise ValueError(

@@ -153,7 +153,7 @@ def test_the_default_spends_little_on_second_derivatives(rng, monkeypatch, width
     with pm.Model() as model:
         pm.StudentT("x", nu=3, shape=width)
     x, counts, call = rng.standard_t(3, (2000, width)), [], PointFunction.__call__
-    monkeypatch.setattr("pymc_stein.model.boundaries.probe_for_boundary", lambda *_: None)
+    monkeypatch.setattr("pymc_stein.model.broken_identities.probe_for_boundary", lambda *_: None)
     monkeypatch.setattr(
         PointFunction, "__call__", lambda f, x, **data: counts.append(len(x)) or call(f, x, **data)
     )

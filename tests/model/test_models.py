@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from pymc_stein.loading.aligned_trace import AlignedTrace
+from pymc_stein.loading.interpreted_trace import InterpretedTrace
 from pymc_stein.loading.loader import DrawLoader
 from pymc_stein.traces.trace import Trace
 from tests.helpers import (
@@ -126,7 +126,7 @@ def test_points_and_derivatives(rng, build, caplog):
     curvatures = (ahead - 2 * logp[0] + behind) / 1e-8
     np.testing.assert_allclose(sample.hessian_diag.at(points[0]), curvatures, rtol=1e-4, atol=1e-4)
     assert sample.find_boundary(sample) is None
-    predicted = sample.predict(sample.points)
+    predicted = sample.predict(sample.points).values
     assert ("not matched" in caplog.text) == (build is scan)
     assert (predicted is not None and len(predicted) == len(points)) == (build in WITH_PREDICTIONS)
 
@@ -228,7 +228,7 @@ def test_predictions_are_the_observed_distributions_parameters(rng):
     a, sigma = rng.normal(size=40), rng.gamma(2, size=40)
     sample = evaluated(dataset(a=a, sigma=sigma), model)
     expected = np.column_stack([np.exp(a[:, None] * x[::20]), a * sigma])
-    np.testing.assert_allclose(sample.predict(sample.points), expected)
+    np.testing.assert_allclose(sample.predict(sample.points).values, expected)
 
 
 def test_predictions_of_a_horseshoe_like_product_are_matched(rng):
@@ -282,5 +282,7 @@ def test_predictions_of_other_kinds(rng, kind):
         assert record.startswith("not matched: a loop")
         return
     assert record == "matched"
-    density = AlignedTrace.as_it_is(DrawLoader(Trace(dataset(a=a)), model, None)).draws.density
-    np.testing.assert_allclose(density.predict(a[:, None]), expected.reshape(200, -1), atol=1e-9)
+    density = InterpretedTrace.as_it_is(DrawLoader(Trace(dataset(a=a)), model, None)).draws.density
+    np.testing.assert_allclose(
+        density.predict(a[:, None]).values, expected.reshape(200, -1), atol=1e-9
+    )

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_stein.core.emulate.relevance import relevant_coordinates
 from pymc_stein.core.emulate.ridge import Ridge, RidgeFit, cubic, linear, matern, quadratic
-from pymc_stein.core.emulate.run import Run
 from pymc_stein.core.emulate.scales import AS_GIVEN, Scale, are_whole, made_like, scales_for
+from pymc_stein.core.emulate.whole_run import Run
 from pymc_stein.core.geometry.whitening import Whitening
 from pymc_stein.core.numerics.moments import divided
 from pymc_stein.core.types import Array

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from pymc_stein.core.emulate.emulator import Emulation
-from pymc_stein.core.emulate.run import Run
+from pymc_stein.core.emulate.whole_run import Run
 from pymc_stein.core.numerics.moments import divided
 from pymc_stein.core.numerics.rows import chain_slices, evenly_spaced
 from pymc_stein.core.types import Array

@@ -108,7 +108,9 @@ class Ridge:
     def combine(self, coefficients: Array) -> Array:
         """Return the weighted sum of the fitted rows' kernels, at every row."""
         parts = chunks(len(self._coordinates), _TEMPORARIES * len(coefficients))
-        sums = [self._kernel(self._coordinates[x], self._fitted) @ coefficients for x in parts]
+        sums = [
+            self._kernel(self._coordinates[part], self._fitted) @ coefficients for part in parts
+        ]
         return np.concatenate(sums) + _INTERCEPT_VARIANCE * coefficients.sum()
 
 

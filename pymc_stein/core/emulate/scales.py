@@ -15,13 +15,11 @@ class Scale:
 
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array]
-    log_slope: Callable[[Array], Array]
-    """Makes likelihoods comparable between scales."""
 
 
-AS_GIVEN = Scale(forward=np.asarray, backward=np.asarray, log_slope=np.zeros_like)
-LOG = Scale(forward=np.log, backward=np.exp, log_slope=lambda x: -np.log(x))
-LOGIT = Scale(forward=logit, backward=expit, log_slope=lambda x: -np.log(x) - np.log1p(-x))
+AS_GIVEN = Scale(forward=np.asarray, backward=np.asarray)
+LOG = Scale(forward=np.log, backward=np.exp)
+LOGIT = Scale(forward=logit, backward=expit)
 
 
 def scales_for(values: Array) -> list[Scale]:

@@ -13,7 +13,8 @@ _TILE = 384  # a square of this side stays in the processor's cache
 
 def mean_distances(points: Array, weights: Array, track: Track = untracked) -> Array:
     """Return each point's weighted mean distance to all of them. Centre them beforehand."""
-    weights, norms = weights.astype(points.dtype), np.einsum("ij,ij->i", points, points)
+    weights = weights.astype(points.dtype)
+    norms = np.einsum("ij,ij->i", points, points)
     means = np.zeros(len(points))
     for start in track(range(0, len(points), _TILE), "Distances"):
         for columns, products in _products(points[start : start + _TILE], points[: start + _TILE]):
@@ -23,7 +24,7 @@ def mean_distances(points: Array, weights: Array, track: Track = untracked) -> A
 
 def mean_distance(points: Array, others: Array) -> float:
     """Return the mean distance between two sets of points. Centre them beforehand."""
-    norms, other_norms = (np.einsum("ij,ij->i", x, x) for x in (points, others))
+    norms, other_norms = (np.einsum("ij,ij->i", table, table) for table in (points, others))
     total = 0.0
     for start in range(0, len(points), _TILE):
         rows = slice(start, start + _TILE)
@@ -45,12 +46,25 @@ def _products(points: Array, others: Array) -> Iterator[tuple[slice, Array]]:
 def _add_distances(
     products: Array, norms: Array, weights: Array, row: int, column: int, sums: Array
 ) -> None:
-    """Add each of a tile's weighted distances to an earlier point to the sums of both."""
-    their_norms, their_weights, their_sums = norms[column:], weights[column:], sums[column:]
+    """Add each of a tile's weighted distances to an earlier point to the sums of both.
+
+    Parameters
+    ----------
+    products, row, column
+        The tile's inner products, and the points at which its rows and columns start.
+    norms, weights, sums
+        Of all the points: their squared lengths, their weights, and the sums to add to.
+    """
+    their_norms = norms[column:]
+    their_weights = weights[column:]
+    their_sums = sums[column:]
     for i in range(len(products)):
-        norm, weight, own, total = norms[row + i], weights[row + i], products[i], np.float32(0)
-        for j in range(min(len(own), row + i - column)):
-            distance = np.sqrt(abs(norm + their_norms[j] - own[j] - own[j]))
+        norm = norms[row + i]
+        weight = weights[row + i]
+        inner = products[i]
+        total = np.float32(0)
+        for j in range(min(len(inner), row + i - column)):
+            distance = np.sqrt(abs(norm + their_norms[j] - inner[j] - inner[j]))
             total += distance * their_weights[j]
             their_sums[j] += distance * weight
         sums[row + i] += total

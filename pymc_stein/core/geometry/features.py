@@ -14,7 +14,7 @@ import numpy as np
 from pymc_stein.core.geometry.distances import mean_distances, mean_gaps
 from pymc_stein.core.geometry.summaries import vector_summaries
 from pymc_stein.core.geometry.whitening import Whitening
-from pymc_stein.core.inputs.sample import Sample
+from pymc_stein.core.inputs.sample import Predictions, Sample
 from pymc_stein.core.numerics.moments import (
     divided,
     uniform,
@@ -63,7 +63,8 @@ class Quantities:
 
         Each factor is the quantity's importance over its mean gap, so that units cancel.
         """
-        factors, means = np.zeros(len(self.values)), np.zeros(len(self.weights))
+        factors = np.zeros(len(self.values))
+        means = np.zeros(len(self.weights))
         for rows in chunks(*self.values.shape):
             gaps = mean_gaps(self.values[rows], self.weights)
             factors[rows] = divided(self.importance[rows], gaps @ self.weights)
@@ -74,15 +75,20 @@ class Quantities:
     def landmarks(self) -> Landmarks:
         values = self.values[evenly_spaced(len(self.values), _MOST_LANDMARKS)]
         quantiles = weighted_quantiles(values, self.weights, LEVELS)
-        return Landmarks(values, *weighted_moments(values.T, self.weights), quantiles)
+        mean, sd = weighted_moments(values.T, self.weights)
+        return Landmarks(values=values, mean=mean, sd=sd, quantiles=quantiles)
 
     def tails(self) -> "Quantities | None":
         """Return the quantities, if they are few, cut down to where wide intervals end."""
         if len(self.values) > _MOST_LANDMARKS:
             return None
-        a, b, c, d = weighted_quantiles(self.values, self.weights, _TAILS)[..., None]
-        values = np.clip(self.values, a, b) - b + np.clip(self.values, c, d) - c
-        return Quantities(values, self.importance, self.weights)
+        lowest, low, high, highest = weighted_quantiles(self.values, self.weights, _TAILS)[
+            ..., None
+        ]
+        values = (
+            np.clip(self.values, lowest, low) - low + np.clip(self.values, high, highest) - high
+        )
+        return Quantities(values=values, importance=self.importance, weights=self.weights)
 
 
 class Cloud(NamedTuple):
@@ -96,8 +102,10 @@ class Features:
     """The views, each computed when first needed."""
 
     def __init__(self, sample: Sample, weights: Array, standardize: bool, track: Track) -> None:
-        self.sample, self.weights = sample, weights
-        self._standardize, self._track = standardize, track
+        self.sample = sample
+        self.weights = weights
+        self._standardize = standardize
+        self._track = track
         self._all_whitened: Array | None = None
 
     @cached_property
@@ -123,7 +131,9 @@ class Features:
         if whitened.nbytes <= _KEPT_BYTES:
             self._all_whitened = whitened
         radii = np.einsum("ij,ij->i", whitened, whitened, dtype=float)
-        return Cloud(radii, mean_distances(whitened, self.weights, self._track))
+        return Cloud(
+            squared_radii=radii, mean_distances=mean_distances(whitened, self.weights, self._track)
+        )
 
     @cached_property
     def parameters(self) -> Quantities:
@@ -134,11 +144,13 @@ class Features:
         numbers = sample.points[:, columns[~is_category]]
         values = [self._scaled(numbers, jointly=not self._standardize)]
         importances = [importance[~is_category]]
-        for column, own in zip(columns[is_category], importance[is_category], strict=True):
+        for column, share in zip(columns[is_category], importance[is_category], strict=True):
             levels = MOST_COLUMNS // is_category.sum()
             values.append(self._scaled(_indicators(sample.points[:, column], levels), jointly=True))
-            importances.append(own * (np.square(values[-1]) @ self.weights))
-        return Quantities(np.vstack(values), np.concatenate(importances), self.weights)
+            importances.append(share * (np.square(values[-1]) @ self.weights))
+        return Quantities(
+            values=np.vstack(values), importance=np.concatenate(importances), weights=self.weights
+        )
 
     @cached_property
     def scores(self) -> Quantities | None:
@@ -149,18 +161,29 @@ class Features:
         variables = None if sample.variables is None else sample.variables[: sample.dimension]
         columns, _ = important_columns(variables, sample.dimension)
         importance = np.full(len(columns), 1 / sample.dimension)
-        return Quantities(self._scaled(sample.scores[:, columns]), importance, self.weights)
+        return Quantities(
+            values=self._scaled(sample.scores[:, columns]),
+            importance=importance,
+            weights=self.weights,
+        )
+
+    @cached_property
+    def predicted(self) -> Predictions:
+        """The model's own, at some of its observations."""
+        return self.sample.predict(self.sample.points)
 
     @cached_property
     def predictions(self) -> Quantities | None:
-        """The model's own, at some of its observations."""
-        values = self.sample.predict(self.sample.points)
+        """Those of them that vary."""
+        values = self.predicted.values
         if values is None:
             return None
         values = values[:, varies(values) & (np.abs(values) < _LARGEST_PREDICTION).all(axis=0)]
         if not values.size:
             return None
-        return Quantities(self._scaled(values), uniform(values.shape[1]), self.weights)
+        return Quantities(
+            values=self._scaled(values), importance=uniform(values.shape[1]), weights=self.weights
+        )
 
     @cached_property
     def log_densities(self) -> Quantities:
@@ -169,7 +192,11 @@ class Features:
         if self.sample.logp is not None:
             values.append(self.sample.logp)
         importance = np.full(len(values), 1 / len(values))
-        return Quantities(self._scaled(np.column_stack(values)), importance, self.weights)
+        return Quantities(
+            values=self._scaled(np.column_stack(values)),
+            importance=importance,
+            weights=self.weights,
+        )
 
     @cached_property
     def focus(self) -> Quantities | None:
@@ -191,7 +218,9 @@ class Features:
             return None
         columns, importance = important_columns(variables, values.shape[1])
         scaled = self._scaled(values[:, columns])
-        return Quantities(scaled, importance / importance.sum(), self.weights)
+        return Quantities(
+            values=scaled, importance=importance / importance.sum(), weights=self.weights
+        )
 
     def sort_quantities(self) -> None:
         """Do the costly part of the large tables now; it shares nothing with the whitening."""

@@ -45,7 +45,14 @@ class SteinKernel:
     ) -> "SteinKernel":
         """Take the scales, and the length scale if it is "median", from the draws.
 
-        With `keep_constant`, a coordinate that never moves gets scale 1, and so counts.
+        Parameters
+        ----------
+        points, weights
+            The draws, and their weights if they do not weigh alike.
+        length_scale, beta, standardize
+            As in `stein_thin`.
+        keep_constant
+            Whether a coordinate that never moves gets scale 1, and so counts.
         """
         if standardize:
             center, scale = weighted_moments(
@@ -61,7 +68,7 @@ class SteinKernel:
             length_scale = _median_distance(
                 divided(points[rows] - center, scale), None if weights is None else weights[rows]
             )
-        return cls(center, scale, float(length_scale), float(beta))
+        return cls(center=center, scale=scale, length_scale=float(length_scale), beta=float(beta))
 
     @property
     def dimension(self) -> int:
@@ -78,10 +85,11 @@ class SteinKernel:
 
     def matrix(self, points: Array, scores: Array, others: Array, other_scores: Array) -> Array:
         """Evaluate the kernel between two sets of draws."""
-        columns = (np.ascontiguousarray(part.T) for part in self.rescale(others, other_scores))
-        rows = map(np.ascontiguousarray, self.rescale(points, scores))
-        values, sums = np.empty((len(points), len(others))), np.empty((3, len(others)))
-        _fill_matrix(*rows, *columns, self.dimension, self.beta, *sums, values)
+        x, s = map(np.ascontiguousarray, self.rescale(points, scores))
+        y, t = (np.ascontiguousarray(part.T) for part in self.rescale(others, other_scores))
+        squared, cross, inner = np.empty((3, len(others)))
+        values = np.empty((len(points), len(others)))
+        _fill_matrix(x, s, y, t, self.dimension, self.beta, squared, cross, inner, values)
         values /= self.length_scale**2
         return values
 
@@ -119,13 +127,28 @@ def _fill_matrix(
     inner: Array,
     values: Array,
 ) -> None:
-    """Take `y` and `t` coordinate-major, so that the inner loops vectorise over draws."""
+    """Write the kernel between two sets of rescaled draws.
+
+    Parameters
+    ----------
+    x, s
+        One set's points and scores, a draw a row.
+    y, t
+        The other's, a draw a column, so that the inner loops vectorise.
+    dimension, beta
+        The kernel's.
+    squared, cross, inner
+        Room for one row's sums, as `stein_value` takes them.
+    values
+        The matrix to write.
+    """
     count = y.shape[1]
     for i in range(len(x)):
         for k in range(count):
             squared[k] = cross[k] = inner[k] = 0.0
         for j in range(len(y)):
-            x_ij, s_ij = x[i, j], s[i, j]
+            x_ij = x[i, j]
+            s_ij = s[i, j]
             for k in range(count):
                 gap = x_ij - y[j, k]
                 squared[k] += gap * gap

@@ -22,17 +22,18 @@ def vector_summaries(sample: Sample, weights: Array) -> Array:
     longest = np.argsort(-sizes, kind="stable")[:_MOST_VECTORS]
     longest = longest[sizes[longest] >= _SHORTEST_VECTOR]
     vectors = [*(columns[owners == i] for i in longest), columns[~np.isin(owners, longest)]]
-    vectors = [own for own in vectors if len(own) >= _SHORTEST_VECTOR]
+    vectors = [vector for vector in vectors if len(vector) >= _SHORTEST_VECTOR]
     summaries = np.empty((len(sample), len(vectors), 5))
     if vectors:
         mean, sd = weighted_moments(sample.points, weights)
         units = divided(1, sd)
-    for i, own in enumerate(vectors):
-        part = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
-        for rows in chunks(len(sample), len(own)):
+    for i, vector in enumerate(vectors):
+        part = slice(vector[0], vector[-1] + 1) if vector[-1] - vector[0] < len(vector) else vector
+        for rows in chunks(len(sample), len(vector)):
             z = (sample.points[rows, part] - mean[part]) * units[part]
             above = np.maximum(z, 0)
-            squares, upper = np.vecdot(z, z), np.vecdot(above, above)
+            squares = np.vecdot(z, z)
+            upper = np.vecdot(above, above)
             summaries[rows, i] = np.transpose(
                 [z.max(1), z.min(1), z.sum(1), upper, squares - upper]
             )

@@ -35,7 +35,8 @@ class Whitening:
         for rows in chunks(len(points), points.shape[1], multiple=32):
             x = _standardized(points[rows], center, sd) * np.sqrt(weights[rows, None])
             correlation += x.T @ x
-        return cls(center, sd, *matrix_powers(correlation, 0.5, -0.5))
+        root, inverse_root = matrix_powers(correlation, 0.5, -0.5)
+        return cls(center=center, sd=sd, root=root, inverse_root=inverse_root)
 
     @classmethod
     def affordable(cls, points: Array, weights: Array) -> "Whitening":
@@ -43,13 +44,16 @@ class Whitening:
         most = 1 / (weights @ weights) / _DRAWS_A_COORDINATE
         if points.shape[1] <= min(most, _MOST_COORDINATES):
             return cls.full(points, weights)
-        return cls(*weighted_moments(points, weights))
+        center, sd = weighted_moments(points, weights)
+        return cls(center=center, sd=sd)
 
     @classmethod
     def isotropic(cls, points: Array, weights: Array) -> "Whitening":
         """Only divide all coordinates by one common scale."""
         center, sd = weighted_moments(points, weights)
-        return cls(center, np.where(sd > 0, np.linalg.norm(sd) / np.sqrt(max(len(sd), 1)), 0))
+        return cls(
+            center=center, sd=np.where(sd > 0, np.linalg.norm(sd) / np.sqrt(max(len(sd), 1)), 0)
+        )
 
     @property
     def decorrelates(self) -> bool:
@@ -81,7 +85,9 @@ class Whitening:
 def matrix_powers(covariance: Array, *powers: float) -> list[Array]:
     """Raise a covariance to each power, leaving out the directions without variance."""
     variances, axes = np.linalg.eigh(covariance)
-    variances, axes = variances[variances > _LEAST_VARIANCE], axes[:, variances > _LEAST_VARIANCE]
+    has_variance = variances > _LEAST_VARIANCE
+    variances = variances[has_variance]
+    axes = axes[:, has_variance]
     return [(axes * variances**power) @ axes.T for power in powers]
 
 

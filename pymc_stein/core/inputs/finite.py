@@ -24,7 +24,11 @@ def finite_rows(
     Padding, which an interrupted run leaves, does not count toward "most". By default it is the
     rows in which the first array is all NaN.
     """
-    tables = {name: x.reshape(len(x), -1) for name, x in arrays.items() if x is not None}
+    tables = {
+        name: values.reshape(len(values), -1)
+        for name, values in arrays.items()
+        if values is not None
+    }
     first = next(iter(tables.values()))
     # A sum is finite only if every term is, and costs far less than a mask.
     with np.errstate(over="ignore", invalid="ignore"):

@@ -24,6 +24,16 @@ _ROW_FIELDS = (
 )
 
 
+@dataclass(frozen=True, kw_only=True)
+class Predictions:
+    """What a model predicts at some of its observations."""
+
+    values: Array | None = None
+    """A row for each point; None if there are none."""
+    status: str = "none"
+    """Whether they could be had, as the result records it."""
+
+
 @dataclass(frozen=True)
 class Sample:
     """Draws in unconstrained space, chain after chain and in time order within a chain."""
@@ -51,8 +61,8 @@ class Sample:
     """Shape (n,), all positive: the user's own, if the draws do not weigh alike."""
     keep: Array = field(default_factory=lambda: np.zeros(0, np.intp))
     """The rows that a selection must start with, in order. `take` forgets them."""
-    predict: Callable[[Array], Array | None] = lambda points: None
-    """Gives a row of the model's predictions for each of some points, if it has any."""
+    predict: Callable[[Array], Predictions] = lambda points: Predictions()
+    """Gives the model's predictions at some points."""
     find_boundary: Callable[["Sample"], str | None] | None = None
     """Says why Stein's identities fail, if they do; by default this is judged from the draws."""
     converged: bool = False
@@ -93,7 +103,8 @@ class Sample:
     def stuck_chains(self) -> list[slice]:
         """The rows of each chain that holds one point many times over."""
         edges = chain_edges(self.chain)
-        starts, stops = edges[:-1], edges[1:]
+        starts = edges[:-1]
+        stops = edges[1:]
         suspect = (stops - starts > 1) & (self.points[starts] == self.points[stops - 1]).all(axis=1)
         chains = map(slice, starts[suspect], stops[suspect]) if self.dimension else ()
         return [rows for rows in chains if (self.points[rows] == self.points[rows.start]).all()]
@@ -124,8 +135,8 @@ class Sample:
             raise ValueError("weights are zero at every usable draw. Check them and the draws.")
         weights = np.divide(weights, weights.max(), dtype=float)
         rows = np.flatnonzero(weights > _LEAST_WEIGHT)
-        own = None if weights[rows].min() == 1 else weights[rows] / weights.sum()
-        return replace(self.take(rows), weights=own), rows
+        uneven = None if weights[rows].min() == 1 else weights[rows] / weights.sum()
+        return replace(self.take(rows), weights=uneven), rows
 
     def keeping(self, keep: Array, rows: Array) -> "Sample":
         """Start the selection with some of the input's rows, of which `rows` are ours."""
@@ -141,7 +152,8 @@ class Sample:
 
         `planned` is about how many rows will be asked for in all, which sets the effort on each.
         """
-        sums, source = np.zeros(len(rows)), self.hessian_diag
+        sums = np.zeros(len(rows))
+        source = self.hessian_diag
         if source is None:
             return sums
         for part in chunks(len(rows), len(scale)):

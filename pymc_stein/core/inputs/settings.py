@@ -14,21 +14,23 @@ LengthScale = float | Literal["median"]
 HessianSource = Literal["auto", "exact", "finite-difference"]
 
 # By default a tenth is kept: no fewer than a 90% interval needs, no more than is worth paying for.
-_DEFAULT_RATIO, _LEAST_DEFAULT, _MOST_DEFAULT = 10, 100, 1000
+_DEFAULT_RATIO = 10
+_LEAST_DEFAULT = 100
+_MOST_DEFAULT = 1000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """See `stein_thin` for what each field means."""
 
     draws: int | None
-    method: Method
-    length_scale: LengthScale
-    beta: float
-    standardize: bool
-    unique: bool
-    entropy_weight: float | None
-    debias: bool
+    method: Method = "anchored"
+    length_scale: LengthScale = "median"
+    beta: float = 0.5
+    standardize: bool = True
+    unique: bool = True
+    entropy_weight: float | None = None
+    debias: bool = True
     equivalent_draws: float | None = None
     focused: bool = False
     weighted: bool = False
@@ -46,13 +48,13 @@ class Settings:
                 raise ValueError("Give draws or equivalent_draws, not both: each sets the size.")
             if isinstance(goal, bool) or not 1 <= _number(goal) < inf:
                 raise ValueError(f"equivalent_draws must be a number, 1 or more, got {goal!r}.")
-        own_options = {
+        anchored_options = {
             "debias=False": not self.debias,
             "focus": self.focused,
             "weights": self.weighted,
             "equivalent_draws": goal is not None,
         }
-        for option, given in own_options.items():
+        for option, given in anchored_options.items():
             if given and self.method != "anchored":
                 raise ValueError(f'{option} needs method="anchored", not {self.method!r}.')
 
@@ -93,12 +95,6 @@ def check_choice(name: str, value: object, choices: Any) -> None:
     if not isinstance(value, str) or value not in get_args(choices):
         known = ", ".join(map(repr, get_args(choices)))
         raise ValueError(f"Unknown {name} {value!r}. Choose from {known}.")
-
-
-def check_evaluation(hessian: object, executor: object) -> None:
-    """Require valid options for evaluating a model."""
-    check_choice("hessian", hessian, HessianSource)
-    check_executor(executor)
 
 
 def check_executor(executor: object) -> None:

@@ -39,7 +39,8 @@ def wild_bootstrap(
         totals += membership[rows].T @ values @ membership[columns]
 
     signs = rng.choice([-1.0, 1.0], (replicates, count))
-    flipped, observed = ((signs @ totals) * signs).sum(axis=1), totals.sum()
+    flipped = ((signs @ totals) * signs).sum(axis=1)
+    observed = totals.sum()
     as_large = np.count_nonzero(flipped >= observed * (1 - 1e-12))
     return float(np.sqrt(max(observed, 0)) / kept.sum()), (1 + int(as_large)) / (1 + replicates)
 

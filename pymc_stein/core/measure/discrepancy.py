@@ -33,7 +33,8 @@ def squared_ksd_path(
 ) -> Array:
     """Return the squared KSD of the first 1, 2, ... of `rows`."""
     assert sample.scores is not None
-    points, scores = sample.continuous[rows], sample.scores[rows]
+    points = sample.continuous[rows]
+    scores = sample.scores[rows]
     gains = np.zeros(len(points))
     for tile_rows, _, values in kernel_tiles(kernel, points, scores, track):
         gains[tile_rows] += values.sum(axis=1)
@@ -55,9 +56,20 @@ def discrepancy(
     entropy_weight: float,
     track: Track,
 ) -> float:
-    """Return the KSD or a regularised form; a negative square keeps its sign."""
+    """Return the KSD or a regularised form; a negative square keeps its sign.
+
+    Parameters
+    ----------
+    kernel, sample, rows
+        The Stein kernel, and the draws to judge.
+    laplacian, entropy_weight
+        The regularisers, as in `ksd`.
+    track
+        Shows progress.
+    """
     path = squared_ksd_path(kernel, sample, rows, track)
-    squared, count = path[-1], len(path)
+    squared = path[-1]
+    count = len(path)
     if laplacian:
         squared += laplacians(kernel, sample, np.arange(len(sample))[rows], track).sum() / count**2
     if entropy_weight:

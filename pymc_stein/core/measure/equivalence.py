@@ -23,7 +23,8 @@ from pymc_stein.core.types import Array, Track
 
 # One subset's error in one quantity varies by about its own size. Averaging this many such
 # errors, over subsets and quantities, steadies the baseline to a tenth.
-_BASELINE_ERRORS, _LEAST_SUBSETS = 96, 4
+_BASELINE_ERRORS = 96
+_LEAST_SUBSETS = 4
 # For one statistic beside the mean of several. Without any, the figure would follow its noise.
 _LEEWAY = 1.3
 
@@ -58,18 +59,20 @@ def equivalent_draws(features: Features, rows: Array, most: float = inf) -> Equi
 
     def reported_figure(table: Quantities) -> float:
         # Each statistic has a baseline of its own, and related quantities do not steady it.
-        own = figure(partial(_reported_errors, table.landmarks), min(len(table.values), 2))
-        return min(own, marginal_figure(table))
+        by_statistics = figure(
+            partial(_reported_errors, table.landmarks), min(len(table.values), 2)
+        )
+        return min(by_statistics, marginal_figure(table))
 
     with single_threaded_blas():
         reported = features.parameters, features.predictions, features.deterministics
-        figures = [reported_figure(x) for x in reported if x]
+        figures = [reported_figure(table) for table in reported if table]
         figures += [marginal_figure(features.scores)] if features.scores else []
         if features.sample.dimension:
             # A pairwise distance costs far more than a marginal one, and varies less.
             figures.append(figure(partial(_joint_error, features), 4 * features.sample.dimension))
         focus = None if features.focus is None else reported_figure(features.focus)
-    return EquivalentDraws(min(figures), focus)
+    return EquivalentDraws(overall=min(figures), focus=focus)
 
 
 def equivalent_draws_of_rows(sample: Sample, rows: Array, track: Track) -> EquivalentDraws:
@@ -83,7 +86,7 @@ def equivalent_draws_of_rows(sample: Sample, rows: Array, track: Track) -> Equiv
 def equivalent_draws_of_points(points: Array, subset: Array, weights: Array) -> float:
     """Judge any points as a stand-in for weighted `points`."""
     weights = np.pad(weights / weights.sum(), (0, len(subset)))
-    sample = Sample(np.vstack([points, subset]), np.zeros(len(weights), int))
+    sample = Sample(points=np.vstack([points, subset]), chain=np.zeros(len(weights), int))
     rows = np.arange(len(points), len(weights))
     return equivalent_draws(Features(sample, weights, True, untracked), rows).overall
 
@@ -99,7 +102,8 @@ def _reported_errors(known: Landmarks, rows: Array) -> Array:
     ordered = np.sort(known.values[:, rows]).astype(float)
     places = LEVELS * (len(rows) - 1)  # as np.quantile reads them, which is far slower
     below = places.astype(int)
-    lower, upper = ordered[:, below], ordered[:, np.minimum(below + 1, len(rows) - 1)]
+    lower = ordered[:, below]
+    upper = ordered[:, np.minimum(below + 1, len(rows) - 1)]
     ends = np.square(lower + (places - below) * (upper - lower) - known.quantiles.T).mean(axis=0)
     moments = np.square([ordered.mean(axis=1) - known.mean, ordered.std(axis=1) - known.sd])
     return np.concatenate([moments.mean(axis=1), (ends + ends[::-1])[: len(LEVELS) // 2]])

@@ -14,32 +14,36 @@ from pymc_stein.core.inputs.sample import WeightedSample
 from pymc_stein.core.numerics.moments import divided, weighted_moments
 from pymc_stein.core.types import Array
 
-_MOST_SCORES, _MOST_OWN = 128, 24  # coordinates j, and those with functions g of their own
-_BATCHES, _LEAST_BATCH = 32, 4  # whose spread allows for autocorrelation; and the draws in each
+_MOST_SCORES = 128  # coordinates j
+_MOST_SINGLED_OUT = 24  # of those, with functions g of their own
+_BATCHES = 32  # whose spread allows for autocorrelation
+_LEAST_BATCH = 4  # draws
 _FALSE_ALARMS = 0.001  # of exact runs, if errors were normal. Skewed scores raise that.
 _LEAST_MISFIT = 0.1  # in sd of an identity's terms: the error of a hundred independent draws
 
 
 def misfit(weighted: WeightedSample) -> int | None:
     """Return a coordinate whose identities fail, both clearly and by enough to matter."""
-    sample, weights = weighted.sample, weighted.weights
+    sample = weighted.sample
+    weights = weighted.weights
     assert sample.scores is not None
     if 1 / (weights @ weights) < _BATCHES * _LEAST_BATCH:
         return None
     variables = None if sample.variables is None else sample.variables[: sample.dimension]
-    columns, own = (
-        important_columns(variables, sample.dimension, most)[0]
-        for most in (_MOST_SCORES, _MOST_OWN)
-    )
+    columns, _ = important_columns(variables, sample.dimension, _MOST_SCORES)
+    singled_out, _ = important_columns(variables, sample.dimension, _MOST_SINGLED_OUT)
     mean, sd = weighted_moments(sample.points[:, columns], weights)
-    columns, mean, sd = columns[sd > 0], mean[sd > 0], sd[sd > 0]
+    columns = columns[sd > 0]
+    mean = mean[sd > 0]
+    sd = sd[sd > 0]
     if not len(columns):
         return None
     z = (sample.points[:, columns] - mean) / sd
     bounded = np.tanh(z / 2)
-    scores, slopes = sample.scores[:, columns] * sd, (1 - bounded**2) / 2
+    scores = sample.scores[:, columns] * sd
+    slopes = (1 - bounded**2) / 2
     # Each g is one coordinate's bounded value or its square, or the sum of all of either.
-    uses = np.column_stack([columns[:, None] == own, np.ones(len(columns))])
+    uses = np.column_stack([columns[:, None] == singled_out, np.ones(len(columns))])
     functions = np.hstack([bounded @ uses, bounded**2 @ uses])
     functions -= weights @ functions
     # Two bumps in coordinate j itself see the bulk, where a skewed score's tail drowns the others.
@@ -48,11 +52,12 @@ def misfit(weighted: WeightedSample) -> int | None:
     in_bulk = products + np.stack([-z * bump, (1 - z * z) * bump], axis=-1)
 
     def identities(rows: slice) -> Array:
-        w, own_slopes = weights[rows], slopes[rows]
-        derivatives = w @ own_slopes, w @ (2 * bounded[rows] * own_slopes)
-        sums = (scores[rows].T * w) @ functions[rows]
-        sums += np.hstack([x[:, None] * uses for x in derivatives])
-        return np.hstack([sums, np.tensordot(w, in_bulk[rows], 1)])
+        masses = weights[rows]
+        batch_slopes = slopes[rows]
+        derivatives = masses @ batch_slopes, masses @ (2 * bounded[rows] * batch_slopes)
+        sums = (scores[rows].T * masses) @ functions[rows]
+        sums += np.hstack([derivative[:, None] * uses for derivative in derivatives])
+        return np.hstack([sums, np.tensordot(masses, in_bulk[rows], 1)])
 
     edges = np.searchsorted(np.cumsum(weights), np.arange(1, _BATCHES) / _BATCHES).tolist()
     batches = np.array(list(map(identities, map(slice, [0, *edges], [*edges, None]))))

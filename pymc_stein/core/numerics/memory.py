@@ -4,7 +4,8 @@ from pathlib import Path
 
 import psutil
 
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 # For cgroups 2 and 1: the folder, the cap, the use, and the prefix of counts that include children.
 _CGROUP_FILES = (
     ("", "memory.max", "memory.current", ""),
@@ -40,8 +41,10 @@ def describe_bytes(count: float) -> str:
 def available_memory() -> int:
     """Return the bytes free on the machine, or under a container's cap if that leaves fewer."""
     room = [psutil.virtual_memory().available]
-    own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(_OWN_CGROUPS).splitlines()]
-    for group in {Path(), *own, *(parent for path in own for parent in path.parents)}:
+    our_groups = [
+        Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(_OWN_CGROUPS).splitlines()
+    ]
+    for group in {Path(), *our_groups, *(parent for path in our_groups for parent in path.parents)}:
         for controller, cap_file, use_file, prefix in _CGROUP_FILES:
             folder = _CGROUPS / controller / group
             if (cap := _read(folder / cap_file)).isdigit():

@@ -29,7 +29,9 @@ def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     order = sorting_order(values) if values.dtype == np.float32 else np.argsort(values)
     each = np.arange(len(values))
     totals = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, 1), axis=1)
-    return np.array([values[each, order[each, (totals > x).argmax(axis=1)]] for x in levels])
+    return np.array(
+        [values[each, order[each, (totals > level).argmax(axis=1)]] for level in levels]
+    )
 
 
 def group_means(points: Array, weights: Array, groups: Array) -> tuple[Array, Array]:
@@ -54,7 +56,8 @@ def effective_size(weights: Array, first: Array) -> float:
 
 def varies(values: Array) -> Array:
     """Whether each column changes by more than its type's rounding error, ignoring NaN."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    low = np.fmin.reduce(values)
+    high = np.fmax.reduce(values)
     if values.dtype.kind != "f":
         return high > low
     rounding = _ROUNDING_ULPS * np.finfo(values.dtype).eps * np.minimum(abs(low), abs(high))

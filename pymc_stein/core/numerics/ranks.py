@@ -13,11 +13,12 @@ _BLOM = 3 / 8  # the offset that makes normal scores nearly unbiased
 def normal_scores(values: Array) -> Array:
     """Replace each row's values by the normal quantiles of their ranks. Ties share their mean."""
     count = values.shape[1]
-    scores, table = np.empty(values.shape), _score_of_twice_the_rank(count)
-    for row, own in zip(values, scores, strict=True):
+    scores = np.empty(values.shape)
+    table = _score_of_twice_the_rank(count)
+    for row, row_scores in zip(values, scores, strict=True):
         order = row.argsort()
         ends = np.flatnonzero(np.diff(row[order], prepend=np.nan, append=np.nan))
-        own[order] = table[ends[:-1] + ends[1:] - 1].repeat(np.diff(ends))
+        row_scores[order] = table[ends[:-1] + ends[1:] - 1].repeat(np.diff(ends))
     return scores
 
 

@@ -26,13 +26,16 @@ def first_occurrences(points: Array) -> Array:
 def _look_up(points: Array, slots: Array, table: Array) -> None:
     """Replace each row's slot by the first equal row, entering the new rows in `table`."""
     for i in range(len(points)):
-        slot, j = slots[i], 0
+        slot = slots[i]
+        j = 0
         while table[slot] >= 0 and j < points.shape[1]:
-            a, b = points[table[slot], j], points[i, j]
+            a = points[table[slot], j]
+            b = points[i, j]
             if a == b or (a != a and b != b):
                 j += 1
             else:
-                slot, j = (slot + 1) & (len(table) - 1), 0
+                slot = (slot + 1) & (len(table) - 1)
+                j = 0
         if table[slot] < 0:
             table[slot] = i
         slots[i] = table[slot]

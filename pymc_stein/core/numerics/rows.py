@@ -11,7 +11,8 @@ ROUGH_DRAWS = 240
 
 _CHUNK_CELLS = 2**17  # a float64 temporary of this size stays in the processor's cache
 # Fewer rows than these, in all or for each draw kept, would add an error that shows.
-_LEAST_WORKING_ROWS, _WORKING_ROWS_A_DRAW = 8192, 32
+_LEAST_WORKING_ROWS = 8192
+_WORKING_ROWS_A_DRAW = 32
 
 
 def working_size(size: int) -> int:

@@ -7,7 +7,7 @@ OpenMP's barriers spin, so one busy neighbour stalls every step, and its pool do
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
@@ -39,14 +39,16 @@ jit_inline = numba.njit(
 )
 
 
-def untracked(steps: range, stage: str) -> range:
+def untracked(steps: range, title: str) -> range:
     """Show no progress."""
     return steps
 
 
-def share_out(pool: Executor, tasks: Sequence[Callable[[int], None]], argument: int) -> None:
-    """Run independent tasks here and on `pool`, taking back any that it is slow to start."""
-    offered = [(pool.submit(task, argument), task) for task in tasks[1:]]
+def share_out(
+    threads: ThreadPoolExecutor, tasks: Sequence[Callable[[int], None]], argument: int
+) -> None:
+    """Run independent tasks here and on `threads`, taking back any that it is slow to start."""
+    offered = [(threads.submit(task, argument), task) for task in tasks[1:]]
     tasks[0](argument)
     for future, task in offered:
         if future.cancel():
@@ -62,7 +64,9 @@ class _BlasLimit:
         self.reset()
 
     def reset(self) -> None:
-        self.lock, self.users, self.restore = threading.Lock(), 0, ExitStack()
+        self.lock = threading.Lock()
+        self.users = 0
+        self.restore = ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

@@ -5,7 +5,9 @@ import numpy as np
 from pymc_stein.core.numerics.runtime import jit
 from pymc_stein.core.types import Array
 
-_BITS, _PASSES = 11, 3  # a pass's counts stay in the first cache, and three cover 32 bits
+# a pass's counts stay in the first cache, and three cover 32 bits
+_BITS = 11
+_PASSES = 3
 _DIGITS = 1 << _BITS
 
 
@@ -16,7 +18,8 @@ def sorting_order(values: Array) -> Array:
     keys |= np.int32(-(2**31))
     keys ^= bits
     order = np.empty(values.shape, np.uint32)
-    starts, spare = np.empty((_PASSES, _DIGITS), np.uint32), np.empty(values.shape[1], np.uint32)
+    starts = np.empty((_PASSES, _DIGITS), np.uint32)
+    spare = np.empty(values.shape[1], np.uint32)
     _sort(keys.view(np.uint32), starts, spare, order)
     return order
 
@@ -24,20 +27,24 @@ def sorting_order(values: Array) -> Array:
 @jit
 def _sort(keys: Array, starts: Array, spare: Array, order: Array) -> None:
     for row in range(len(keys)):
-        own, source, target = keys[row], spare, order[row]
+        row_keys = keys[row]
+        source = spare
+        target = order[row]
         for digit in range(_DIGITS):
             starts[0, digit] = starts[1, digit] = starts[2, digit] = 0
-        for i in range(len(own)):
+        for i in range(len(row_keys)):
             source[i] = i
             for place in range(_PASSES):
-                starts[place, own[i] >> _BITS * place & _DIGITS - 1] += 1
+                starts[place, row_keys[i] >> _BITS * place & _DIGITS - 1] += 1
         for place in range(_PASSES):
             total = 0
             for digit in range(_DIGITS):
-                starts[place, digit], total = total, total + starts[place, digit]
-            for i in range(len(own)):
+                count = starts[place, digit]
+                starts[place, digit] = total
+                total += count
+            for i in range(len(row_keys)):
                 index = source[i]
-                digit = own[index] >> _BITS * place & _DIGITS - 1
+                digit = row_keys[index] >> _BITS * place & _DIGITS - 1
                 target[starts[place, digit]] = index
                 starts[place, digit] += 1
             source, target = target, source

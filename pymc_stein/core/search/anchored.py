@@ -5,7 +5,7 @@ entropy terms. The anchor's kernels are centred on the weighted draws, so their 
 maximum mean discrepancy (Gretton et al., 2012). `shares` says how much each counts.
 """
 
-from concurrent.futures import Executor
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -21,16 +21,28 @@ from pymc_stein.core.search.swaps import Subset, Term
 from pymc_stein.core.types import Array, Track
 
 _PAIRS_UP_TO = 32  # coordinates; in more, that kernel only repeats the others
-_LEAST_CANDIDATES, _CANDIDATES_A_DRAW = 4096, 16  # more gain little
+# more gain little
+_LEAST_CANDIDATES = 4096
+_CANDIDATES_A_DRAW = 16
 _NEGLIGIBLE_WEIGHT = 1e-4  # of the mean weight
-_MOST_PASSES, _FEW_CHANGES = (
-    6,
-    0.05,
-)  # once a pass changes a smaller fraction, the next gains nothing
+_MOST_PASSES = 6
+_FEW_CHANGES = 0.05  # once a pass changes a smaller fraction, the next gains nothing
 
 
 class AnchoredSearch:
-    """A subset of a weighted sample that can be grown, and is improved at each size."""
+    """A subset of a weighted sample that can be grown, and is improved at each size.
+
+    Parameters
+    ----------
+    weighted, features
+        The draws, and the views of them that the subset should match.
+    kernel, settings
+        The Stein kernel, and the user's options.
+    size
+        About how many draws will be chosen, which sets the number of candidates.
+    threads, track
+        Where the work is done, and shown.
+    """
 
     def __init__(
         self,
@@ -39,31 +51,37 @@ class AnchoredSearch:
         kernel: SteinKernel,
         settings: Settings,
         size: int,
-        pool: Executor,
+        threads: ThreadPoolExecutor,
         track: Track,
     ) -> None:
         sample = weighted.sample
-        self._sample, self._settings, self._track = sample, settings, track
+        self._sample = sample
+        self._settings = settings
+        self._track = track
         merged = np.bincount(sample.first, weighted.weights, len(sample))
         kept = sample.first[sample.keep]
         self._candidates = rows = np.union1d(_candidates(sample.distinct, merged, size), kept)
         self._fixed = np.searchsorted(rows, kept)
         self.uses_gradient = weighted.corrected and kernel.dimension > 0
 
-        sorting = pool.submit(features.sort_quantities) if MOST_THREADS > 1 else None
+        sorting = threads.submit(features.sort_quantities) if MOST_THREADS > 1 else None
         terms: list[Term] = []
         self._stein_factor = 0.0
         if sample.dimension:
             stein = SHARES.stein_for(weighted.tilt, sample.dimension) if self.uses_gradient else 0.0
-            shares = JointShares(SHARES.energy, SHARES.means, SHARES.covariance, stein)
-            terms.append(joint := JointTerm(features, rows, shares, kernel))
+            shares = JointShares(
+                energy=SHARES.energy, means=SHARES.means, covariance=SHARES.covariance, stein=stein
+            )
+            joint = JointTerm(features, rows, shares, kernel)
+            terms.append(joint)
             self._stein_factor = joint.stein_factor
             self._axis_units = features.whitening.axis_units
         if sorting is not None:
             sorting.result()
         terms.insert(0, _quantity_term(features, rows, track))
         is_large = MOST_THREADS > 1 and 8 * len(rows) * sample.dimension > BYTES_A_THREAD
-        self._terms, self._helper = terms, pool if is_large else None
+        self._terms = terms
+        self._helper = threads if is_large else None
         self.clear()
 
     def clear(self) -> None:
@@ -120,8 +138,10 @@ class AnchoredSearch:
 
     def _add_laplacians(self, candidates: Array) -> Array:
         """Charge the candidates their Laplacians, each once, and return the new charges."""
-        costs, new = np.zeros(len(candidates)), ~self._laplacian_known[candidates]
-        rows, planned = self._candidates[candidates[new]], len(self.state.chosen)
+        costs = np.zeros(len(candidates))
+        new = ~self._laplacian_known[candidates]
+        rows = self._candidates[candidates[new]]
+        planned = len(self.state.chosen)
         costs[new] = self._stein_factor * self._sample.laplacians(rows, self._axis_units, planned)
         self.state.add_cost(candidates[new], costs[new])
         self._laplacian_known[candidates] = True
@@ -130,7 +150,7 @@ class AnchoredSearch:
 
 def _quantity_term(features: Features, rows: Array, track: Track) -> QuantityTerm:
     def shares(share: float, spreads: float = 0.0) -> QuantityShares:
-        return QuantityShares(share, share * SHARES.variances + spreads)
+        return QuantityShares(marginals=share, variances=share * SHARES.variances + spreads)
 
     narrow_spreads = 0.0 if features.whitening.decorrelates else SHARES.narrow_spreads
     views = [
@@ -142,17 +162,17 @@ def _quantity_term(features: Features, rows: Array, track: Track) -> QuantityTer
         (features.scores, shares(SHARES.scores, narrow_spreads)),
         (features.log_densities, shares(SHARES.log_densities)),
     ]
-    tables = [(table, own) for table, own in views if table]
+    tables = [(table, table_shares) for table, table_shares in views if table]
     for table in (features.parameters, features.focus):
         if table and (tails := table.tails()):
-            tables.append((tails, QuantityShares(SHARES.tails, outward=True)))
+            tables.append((tails, QuantityShares(marginals=SHARES.tails, outward=True)))
     sample = features.sample
     has_pairs = sample.dimension <= _PAIRS_UP_TO or len(sample.unordered)
     return QuantityTerm(tables, rows, SHARES.pairs if has_pairs else 0.0, track)
 
 
 def _candidates(distinct: Array, weights: Array, size: int) -> Array:
-    """Draw the pool by weight without replacement, leaving out what weighs next to nothing."""
+    """Draw them by weight without replacement, leaving out what weighs next to nothing."""
     weights = weights[distinct]
     worthwhile = int(np.count_nonzero(weights > _NEGLIGIBLE_WEIGHT / len(weights)))
     count = max(size, min(worthwhile, max(_LEAST_CANDIDATES, _CANDIDATES_A_DRAW * size)))

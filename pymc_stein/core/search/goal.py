@@ -26,18 +26,22 @@ def size_for(subset: AnchoredSearch, goal: float, figure: Callable[[], float]) -
         return size
 
     # The figure is noisy, so fewer may do. Try the very subsets that those sizes would give.
-    best, reached, too_few = subset.state, figure(), 0
+    best = subset.state
+    reached = figure()
+    too_few = 0
     while size > max(too_few + 1, subset.least):
         is_close = reached <= _MOST_OVERSHOOT * goal
-        fewer = (
-            int(size / _MARGIN)
-            if is_close
-            else max(round(size * np.sqrt(goal / reached)), too_few + 1)
-        )
+        if is_close:
+            fewer = int(size / _MARGIN)
+        else:
+            fewer = max(round(size * np.sqrt(goal / reached)), too_few + 1)
+        fewer = max(min(fewer, size - 1), subset.least)
         subset.clear()
-        subset.grow(fewer := max(min(fewer, size - 1), subset.least))
+        subset.grow(fewer)
         if figure() >= goal:
-            best, size, reached = subset.state, fewer, figure()
+            best = subset.state
+            size = fewer
+            reached = figure()
             too_few = too_few if too_few < size else 0
         elif is_close:
             break

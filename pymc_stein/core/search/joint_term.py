@@ -38,7 +38,8 @@ class JointTerm:
     def __init__(
         self, features: Features, rows: Array, shares: JointShares, kernel: SteinKernel
     ) -> None:
-        (norms, distances), weights = features.cloud, features.weights
+        (norms, distances) = features.cloud
+        weights = features.weights
         self._packed = _pack(features, rows, with_scores=shares.stein > 0)
         self._norms = np.zeros(padded_size(len(rows)), np.float32)
         self._norms[: len(rows)] = norms[rows]
@@ -54,7 +55,8 @@ class JointTerm:
         mean_values = covariance * spreads - energy * distances
         self.centering = (mean_values - weights @ mean_values / 2)[rows]
 
-        dimension, squared_length = features.whitening.dimension, kernel.length_scale**2
+        dimension = features.whitening.dimension
+        squared_length = kernel.length_scale**2
         stein_diagonal = 2 * kernel.beta * dimension + squared_length * self._packed.score_norms
         stein = divided(shares.stein, np.average(stein_diagonal, weights=weights[rows]))
         self.stein_factor = float(stein * squared_length)
@@ -71,8 +73,10 @@ class JointTerm:
 
 
 def _pack(features: Features, rows: Array, with_scores: bool) -> Packed:
-    width, scores = features.sample.dimension, features.sample.scores
-    packed, frame = Packed(len(rows), width), np.repeat([[0.0], [1.0], [1.0]], width, axis=1)
+    width = features.sample.dimension
+    scores = features.sample.scores
+    packed = Packed(len(rows), width)
+    frame = np.repeat([[0.0], [1.0], [1.0]], width, axis=1)
     for part in chunks(len(rows), width, multiple=WIDTH):
         points = features.whitened(rows[part]).astype(float)
         slopes = np.zeros_like(points)
@@ -87,9 +91,28 @@ def _pack(features: Features, rows: Array, with_scores: bool) -> Packed:
 def _add_row(
     words: Array, scales: Array, norms: Array, constants: Array, draw: Array, index: int, row: Array
 ) -> None:
-    energy, means, covariance, stein = constants[0], constants[1], constants[2], constants[3]
-    squared_length, dimension, beta = constants[4], constants[5], constants[6]
-    home, lane = index // WIDTH, index % WIDTH
+    """Add the sum of the kernels between one candidate and every one.
+
+    Parameters
+    ----------
+    words, scales, norms
+        The packed candidates, and their squared lengths.
+    constants
+        The four kernels' factors, and then the Stein kernel's parameters.
+    draw
+        Room for the one candidate's point and score.
+    index, row
+        That candidate, and the array to add to.
+    """
+    energy = constants[0]
+    means = constants[1]
+    covariance = constants[2]
+    stein = constants[3]
+    squared_length = constants[4]
+    dimension = constants[5]
+    beta = constants[6]
+    home = index // WIDTH
+    lane = index % WIDTH
     for j in range(words.shape[1]):
         word = words[home, j, lane]
         draw[0, j] = word * scales[home, 0, lane]

@@ -31,7 +31,8 @@ class Packed:
 
     def fill(self, points: Array, scores: Array, frame: Array, start: int = 0) -> None:
         """Pack float64 draws from row `start`, which begins a block; see `rescaled`."""
-        words, scales = self.words[start // WIDTH :], self.scales[start // WIDTH :]
+        words = self.words[start // WIDTH :]
+        scales = self.scales[start // WIDTH :]
         scratch = np.zeros((points.shape[1], 2, WIDTH), np.float32)
         _pack(points, scores, frame, scratch, words, scales, self.score_norms[start:])
 
@@ -45,7 +46,8 @@ def rescaled(points: Array, scores: Array, frame: Array, i: int, j: int) -> tupl
 @jit_inline
 def block_sums(words: Array, scales: Array, block: int, draw: Array) -> tuple[Any, Any, Any]:
     """Return |x - y|^2, (s - t).(x - y) and s.t between a block and a float32 (point, score)."""
-    point_scale, score_scale = load(scales, 2 * block), load(scales, 2 * block + 1)
+    point_scale = load(scales, 2 * block)
+    score_scale = load(scales, 2 * block + 1)
     squared = cross = inner = splat(0)
     width = draw.shape[1]
     for j in range(width):
@@ -67,14 +69,27 @@ def _pack(
     scales: Array,
     norms: Array,
 ) -> None:
+    """Round draws to 16 bits.
+
+    Parameters
+    ----------
+    points, scores, frame
+        As for `rescaled`.
+    values
+        Room for one block in float32.
+    words, scales, norms
+        The arrays of `Packed`, which are written.
+    """
     count, width = points.shape
-    levels, step = np.float32(_LEVELS), np.float32(STEP)
+    levels = np.float32(_LEVELS)
+    step = np.float32(STEP)
     for block in range((count + WIDTH - 1) // WIDTH):
         for i in range(block * WIDTH, min((block + 1) * WIDTH, count)):
             norm = 0.0
             for j in range(width):
                 point, score = rescaled(points, scores, frame, i, j)
-                values[j, 0, i % WIDTH], values[j, 1, i % WIDTH] = point, score
+                values[j, 0, i % WIDTH] = point
+                values[j, 1, i % WIDTH] = score
                 norm += score * score
             norms[i] = norm
         for j in range(width):

@@ -13,7 +13,7 @@ the truncated Laplacian of log p and the entropy term.
 """
 
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -28,18 +28,31 @@ _SINGLE_RETRIES = 16  # after this many lost winners, batches cost less than sea
 
 
 def stein_thinning(
-    sample: Sample, kernel: SteinKernel, settings: Settings, size: int, pool: Executor, track: Track
+    sample: Sample,
+    kernel: SteinKernel,
+    settings: Settings,
+    size: int,
+    threads: ThreadPoolExecutor,
+    track: Track,
 ) -> Array:
     """Choose `size` rows greedily.
 
     A costly Laplacian is taken as 0 until a draw wins, and only then evaluated. It is never
     negative, so the winners are the same as if it were known everywhere.
+
+    Parameters
+    ----------
+    sample, kernel, settings, size
+        The draws with their scores, the Stein kernel, the user's options, and how many to choose.
+    threads, track
+        Where the work is done, and shown.
     """
     assert sample.scores is not None
-    count, chosen = len(sample), np.empty(size, np.intp)
+    count = len(sample)
+    chosen = np.empty(size, np.intp)
     laplacians = partial(sample.laplacians, scale=kernel.unit, planned=size)
     pending = np.zeros(count, bool)
-    objective = SteinObjective(kernel, sample.points, sample.scores, size, pool)
+    objective = SteinObjective(kernel, sample.points, sample.scores, size, threads)
     if settings.method == "regularized":
         if sample.logp is not None:
             weight = kernel.length_scale**2 * settings.entropy_weight_at(size)
@@ -47,16 +60,16 @@ def stein_thinning(
         if callable(sample.hessian_diag):
             pending[:] = True
         else:
-            objective.own[:count] += laplacians(np.arange(count))
+            objective.base[:count] += laplacians(np.arange(count))
     if settings.unique:
-        objective.own[:count][sample.first != np.arange(count)] = np.inf
+        objective.base[:count][sample.first != np.arange(count)] = np.inf
     for step in track(range(size), "Selecting"):
         if step < len(sample.keep):
             chosen[step] = sample.keep[step]
         else:
             chosen[step] = _final_winner(objective, pending, laplacians)
         if settings.unique:
-            objective.own[sample.first[chosen[step]]] = np.inf
+            objective.base[sample.first[chosen[step]]] = np.inf
         objective.add(chosen[step])
     return chosen
 
@@ -66,12 +79,13 @@ def _final_winner(
 ) -> int:
     retries = 0
     while pending[index := objective.winner()]:
-        rows, retries = np.array([index]), retries + 1
+        rows = np.array([index])
+        retries = retries + 1
         if retries > _SINGLE_RETRIES:
-            waiting = np.flatnonzero(pending & (objective.own[: len(pending)] < np.inf))
+            waiting = np.flatnonzero(pending & (objective.base[: len(pending)] < np.inf))
             batch = min(2 ** (retries - _SINGLE_RETRIES), len(waiting))
             likely = np.argpartition(objective.rough_values(waiting), batch - 1)[:batch]
             rows = np.union1d(rows, waiting[likely])
-        objective.own[rows] += laplacians(rows)
+        objective.base[rows] += laplacians(rows)
         pending[rows] = False
     return index

@@ -46,9 +46,11 @@ class QuantityTerm:
         energy_share: float,
         track: Track,
     ) -> None:
-        first, weights = tables[0][0], tables[0][0].weights
+        first = tables[0][0]
+        weights = tables[0][0].weights
         gaps = sum(shares.marginals * table.marginal_kernel[1] for table, shares in tables)
-        self._energy, self._energy_width = 0.0, 0
+        self._energy = 0.0
+        self._energy_width = 0
         if energy_share:
             distances = mean_distances(np.ascontiguousarray(first.values.T), weights, track)
             self._energy = float(divided(energy_share, weights @ distances))
@@ -75,8 +77,9 @@ class QuantityTerm:
 
     def add_row(self, index: int, row: Array) -> None:
         """Add the uncentred kernel between candidate `index` and every one to `row`."""
-        energy = self._energy, self._energy_width
-        _add_row(self._blocks, self._factors, *energy, self._draw, index, row)
+        _add_row(
+            self._blocks, self._factors, self._energy, self._energy_width, self._draw, index, row
+        )
 
 
 def _factors(table: Quantities, shares: QuantityShares) -> Array:
@@ -84,7 +87,8 @@ def _factors(table: Quantities, shares: QuantityShares) -> Array:
     squares, fourths = np.zeros((2, len(table.values)))
     for rows in chunks(*table.values.shape):
         squared = np.square(table.values[rows], dtype=float)
-        squares[rows], fourths[rows] = squared @ table.weights, squared**2 @ table.weights
+        squares[rows] = squared @ table.weights
+        fourths[rows] = squared**2 @ table.weights
     spread = fourths - squares**2
     spread[spread < _LEAST_SQUARE_VARIANCE * fourths] = 0
     variances = divided(shares.variances * table.importance, spread)
@@ -101,10 +105,25 @@ def _add_row(
     index: int,
     row: Array,
 ) -> None:
-    width, offset = blocks.shape[1], 0.0
+    """Add the sum of the kernels between one candidate and every one.
+
+    Parameters
+    ----------
+    blocks, factors
+        The candidates' quantities, and what `_factors` gives for each quantity.
+    energy, energy_width
+        The energy kernel's factor, and how many of the first quantities it reads.
+    draw
+        Room for the one candidate's terms.
+    index, row
+        That candidate, and the array to add to.
+    """
+    width = blocks.shape[1]
+    offset = 0.0
     for j in range(width):
         y = blocks[index // WIDTH, j, index % WIDTH]
-        draw[0, j], draw[1, j] = y, factors[1, j] * (y * y - factors[2, j])
+        draw[0, j] = y
+        draw[1, j] = factors[1, j] * (y * y - factors[2, j])
         offset -= draw[1, j] * factors[2, j]
     for block in range(len(blocks)):
         squared = gaps = moments = splat(0)

@@ -7,7 +7,8 @@ The shares are comparable, as each kernel is divided by its mean diagonal. After
 from typing import NamedTuple
 
 # The more the weights had to tilt, the less the weighted draws can be trusted beside the gradient.
-_STEIN_SHARE_A_SQUARED_TILT, _MOST_STEIN_SHARE = 5.0, 30.0
+_STEIN_SHARE_A_SQUARED_TILT = 5.0
+_MOST_STEIN_SHARE = 30.0
 _STEIN_FADES_FROM = 10  # coordinates; in more, a large share pulls the draws toward the mode
 _SUMMARIES_IN_FULL = 1000  # coordinates; the other terms bias a summary by the root of their number
 

@@ -1,7 +1,7 @@
 """Lower a subset's mean kernel value, by adding draws greedily and then swapping them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Protocol
 
@@ -30,13 +30,17 @@ class Subset:
     The objective is the sum of the centred kernel over all pairs, plus a cost for each draw.
     """
 
-    def __init__(self, terms: Sequence[Term], unique: bool, helper: Executor | None = None) -> None:
-        self.terms, self.unique, self._helper = terms, unique, helper
+    def __init__(
+        self, terms: Sequence[Term], unique: bool, helper: ThreadPoolExecutor | None = None
+    ) -> None:
+        self.terms = terms
+        self.unique = unique
+        self._helper = helper
         self.count = len(terms[0].diagonal)
         self.chosen: list[int] = []
         self._centering = self._padded(sum(term.centering for term in terms))
-        self._own = self._padded(sum(term.diagonal for term in terms) / 2) - self._centering
-        self._values = self._own.copy()
+        self._alone = self._padded(sum(term.diagonal for term in terms) / 2) - self._centering
+        self._values = self._alone.copy()
         self._barred = self._padded(0, padding=np.inf)
         self._scratch = np.empty_like(self._values)
         self._rows: dict[int, Array] = {}
@@ -80,7 +84,8 @@ class Subset:
                 self._values -= row
                 self._barred[holder] = 0
                 self._rows.pop(holder, None)
-                self.chosen[place], changes = rival, changes + 1
+                self.chosen[place] = rival
+                changes = changes + 1
                 self._enter(rival)
         return changes
 
@@ -90,7 +95,8 @@ class Subset:
         The first `fixed` keep their places.
         """
         chosen = np.array([*self.chosen[:fixed], *sorted(self.chosen[fixed:])])
-        values, order = self._own[chosen], np.empty(len(chosen), np.intp)
+        values = self._alone[chosen]
+        order = np.empty(len(chosen), np.intp)
         for step in range(len(chosen)):
             order[step] = place = step if step < fixed else values.argmin()
             values += self._row(chosen[place])[chosen]

@@ -1,4 +1,10 @@
-"""Draws in; a weight for each, and the findings about them, out."""
+"""Draws in; a weight for each, and the findings about them, out. Start at `weighing`.
+
+- *Stein's identities* are means that must be zero under the posterior, such as that of the score.
+- The *base* weights are those that the draws came with. To *tilt* them is to change them as little
+  as makes the identities hold.
+- The *findings* are all that bears on whether the result is right.
+"""
 
 from pymc_stein.core.weigh.asked import asked_changes
 from pymc_stein.core.weigh.boundaries import probe_for_boundary

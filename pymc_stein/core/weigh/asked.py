@@ -51,8 +51,11 @@ def asked_changes(sample: Sample) -> AskedChanges:
     base /= base.sum()
     with single_threaded_blas():
         tilted = stein_weights(sample.continuous, sample.scores, base, sample.first, _LEAST_SIZE)
-    quantities = LocationsAndSpreads(sample.points, *median_and_cap(sample.points))
-    return AskedChanges(quantities, _mean_changes(quantities, base, tilted.weights))
+    median, cap = median_and_cap(sample.points)
+    quantities = LocationsAndSpreads(points=sample.points, median=median, cap=cap)
+    return AskedChanges(
+        quantities=quantities, changes=_mean_changes(quantities, base, tilted.weights)
+    )
 
 
 def _mean_changes(quantities: LocationsAndSpreads, before: Array, after: Array) -> Array:

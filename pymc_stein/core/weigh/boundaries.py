@@ -1,6 +1,7 @@
 """Detect boundaries and jumps in the density, across which Stein's identities do not hold."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from pymc_stein.core.weigh.burn_in import burn_in
 _SMALLEST_JUMP = 0.05  # in log density; a smaller one biases the weights by less than noise
 
 # Probing the density itself.
-_SEGMENTS, _LEAST_HITS = 256, 3  # a boundary that 1% of segments meet is enough to matter
+# a boundary that 1% of segments meet is enough to matter
+_SEGMENTS = 256
+_LEAST_HITS = 3
 _HALVINGS = 10  # they shrink a smooth mismatch a billion times
 _ROUNDING_ULPS = 100  # what summing a log density can lose
 _REACH = 10  # in log density, beyond d: draws do not fall further than this below one another
@@ -21,15 +24,38 @@ _REACH = 10  # in log density, beyond d: draws do not fall further than this bel
 # Judging from the draws alone.
 FEWEST_DRAWS = 100  # with fewer, the outermost ones are most of the sample
 _MOST_DRAWS = 4096  # enough for any boundary that matters
-_EDGE_FRACTION, _LEAST_EDGE_DRAWS = 0.02, 20  # the outermost draws, whose spacing is looked at
+# the outermost draws, whose spacing is looked at
+_EDGE_FRACTION = 0.02
+_LEAST_EDGE_DRAWS = 20
 _EDGE_TAPER = 0.45  # between the 0.25 of a boundary and the 0.65 of a normal tail
 _EDGE_DENSITY = 0.05  # per sd; an edge thinner than this biases nothing
-_OUTERMOST, _PERIODS, _LEAST_VISITS = 12, 40, 6  # half of them must come from different times
-_LEAST_EXPLAINED, _STANDARD_ERRORS = 0.5, 3  # a smooth edge's score explains 1, a boundary's 0
+_OUTERMOST = 12  # draws
+_PERIODS = 40  # of the run
+_LEAST_VISITS = 6  # half of the outermost must come from different periods
+_LEAST_EXPLAINED = 0.5  # a smooth edge's score explains 1, a boundary's 0
+_STANDARD_ERRORS = 3  # by which it must fall short
 _COLUMNS_AT_ONCE = 64  # bounds the copy
-_PAIR_DRAWS, _NEIGHBOURS = 384, 8  # enough close pairs for several to straddle a jump
+# enough close pairs for several to straddle a jump
+_PAIR_DRAWS = 384
+_NEIGHBOURS = 8
 _FAR_PAIR = 9  # times the median squared distance; over longer steps curvature looks like a jump
 _LEAST_JUMPS = 6  # fewer equal mismatches occur by chance
+
+
+class _Ends(NamedTuple):
+    """One end of each of some segments."""
+
+    points: Array
+    logp: Array
+    scores: Array
+
+    @classmethod
+    def at(cls, points: Array, evaluate: Callable[[Array], tuple[Array, Array]]) -> "_Ends":
+        logp, scores = evaluate(points)
+        return cls(points=points, logp=logp, scores=scores)
+
+    def of(self, rows: Array) -> "_Ends":
+        return _Ends(points=self.points[rows], logp=self.logp[rows], scores=self.scores[rows])
 
 
 def probe_for_boundary(
@@ -44,33 +70,38 @@ def probe_for_boundary(
     assert sample.scores is not None
     width = sample.dimension
     starts, heads, tails = np.random.default_rng(0).integers(len(sample), size=(3, _SEGMENTS))
-    near = [sample.points[starts], sample.logp[starts], sample.scores[starts]]
-    ends = near[0].copy()
-    ends[:, :width] += (sample.continuous[heads] - sample.continuous[tails]) / 2
-    far = [ends, *evaluate(ends)]
-    tolerance = _SMALLEST_JUMP + _ROUNDING_ULPS * precision * np.abs(near[1])
-    lowest = near[1] - _REACH - width
+    near = _Ends(
+        points=sample.points[starts], logp=sample.logp[starts], scores=sample.scores[starts]
+    )
+    reached = near.points.copy()
+    reached[:, :width] += (sample.continuous[heads] - sample.continuous[tails]) / 2
+    far = _Ends.at(reached, evaluate)
+    tolerance = _SMALLEST_JUMP + _ROUNDING_ULPS * precision * np.abs(near.logp)
+    lowest = near.logp - _REACH - width
 
     for halving in range(_HALVINGS + 1):
-        suspect = (_mismatch(near, far) > tolerance) & (np.fmax(near[1], far[1]) > lowest)
+        suspect = (_mismatch(near, far) > tolerance) & (np.fmax(near.logp, far.logp) > lowest)
         if np.count_nonzero(suspect) < _LEAST_HITS:
             return None
-        near, far = ([part[suspect] for part in side] for side in (near, far))
-        tolerance, lowest = tolerance[suspect], lowest[suspect]
+        near = near.of(suspect)
+        far = far.of(suspect)
+        tolerance = tolerance[suspect]
+        lowest = lowest[suspect]
         if halving < _HALVINGS:
-            halfway = (near[0] + far[0]) / 2
-            middle = [halfway, *evaluate(halfway)]
+            middle = _Ends.at((near.points + far.points) / 2, evaluate)
             first_half = _mismatch(near, middle) >= _mismatch(middle, far)
             for near_part, far_part, value in zip(near, far, middle, strict=True):
-                far_part[first_half], near_part[~first_half] = value[first_half], value[~first_half]
-    return near[0][0], far[0][0]
+                far_part[first_half] = value[first_half]
+                near_part[~first_half] = value[~first_half]
+    return near.points[0], far.points[0]
 
 
-def _mismatch(start: list[Array], end: list[Array]) -> Array:
-    """Return the trapezoid rule's error, given (points, logp, scores) at both ends."""
+def _mismatch(start: _Ends, end: _Ends) -> Array:
+    """Return the trapezoid rule's error along each segment."""
     with np.errstate(all="ignore"):
-        steps = (end[0] - start[0])[:, : start[2].shape[1]]
-        errors = np.abs(end[1] - start[1] - ((start[2] + end[2]) * steps).sum(axis=1) / 2)
+        steps = (end.points - start.points)[:, : start.scores.shape[1]]
+        integrals = ((start.scores + end.scores) * steps).sum(axis=1) / 2
+        errors = np.abs(end.logp - start.logp - integrals)
     return np.where(np.isnan(errors), np.inf, errors)
 
 
@@ -113,7 +144,8 @@ def _sharp_edges(points: Array, scores: Array, rows: Array, sd: Array, taper: fl
         for sign, ends in ((1, columns.min(axis=0)), (-1, columns.max(axis=0))):
             is_near = (np.less if sign > 0 else np.greater)(columns, ends + sign * reach[part])
             for j in np.flatnonzero(is_near.sum(axis=0, dtype=np.int32) > count):
-                inward, slopes = sign * columns[:, j], sign * scores[rows, part.start + j]
+                inward = sign * columns[:, j]
+                slopes = sign * scores[rows, part.start + j]
                 sharp[part.start + j] |= _is_a_boundary(inward, slopes, count, taper)
     return sharp
 
@@ -144,10 +176,11 @@ def _jumps(sample: Sample, logp: Array, scores: Array, rows: Array, sd: Array) -
     b = np.argpartition(squared, _NEIGHBOURS)[:, :_NEIGHBOURS].ravel()
     close = squared[a, b] < _FAR_PAIR * np.median(squared[a, b])
     pairs = np.unique(np.minimum(a, b)[close] * len(rows) + np.maximum(a, b)[close])
+    draws = _Ends(points=sample.points, logp=logp, scores=scores)
     errors = np.zeros(len(pairs))
     for part in chunks(len(pairs), len(sd)):
-        ends = (rows[end] for end in np.divmod(pairs[part], len(rows)))
-        errors[part] = _mismatch(*([sample.points[end], logp[end], scores[end]] for end in ends))
+        starts, stops = np.divmod(pairs[part], len(rows))
+        errors[part] = _mismatch(draws.of(rows[starts]), draws.of(rows[stops]))
     if not len(errors) or errors.max() < 2 * _SMALLEST_JUMP:
         return False
     top = errors > errors.max() / 2

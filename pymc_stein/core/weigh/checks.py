@@ -15,7 +15,8 @@ from pymc_stein.core.numerics.rows import ROUGH_DRAWS, chunks, evenly_spaced
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh.findings import LargeCorrection
 
-_LARGE_SHIFT, _LARGE_STRETCH = 0.2, 0.12  # in sd, and relative; either moves an interval visibly
+_LARGE_SHIFT = 0.2  # in sd; it moves an interval visibly
+_LARGE_STRETCH = 0.12  # relative; so does this
 _ENOUGH_DRAWS = 900  # with this many independent draws those are six standard errors
 _CLEARLY = 4  # standard errors, and times less than a mere change of sign would give
 _BEYOND_CHANCE = 5  # standard errors by batch means; one coordinate in 50,000 gets that far
@@ -66,19 +67,22 @@ def _independent_draws(sample: Sample, weights: Array, size: float) -> Array:
     return (_BATCHES - 1) / np.maximum(between, (_BATCHES - 1) / size)
 
 
-def large_correction(
-    changes: Changes,
-    sample: Sample,
-    base: Array,
-    past_burn_in: Array,
-    corrected: Array,
-    final: Array,
-) -> LargeCorrection | None:
-    """Judge the `changes` from the `base` weights to the `corrected` ones.
+class Weightings(NamedTuple):
+    """The draws' weights after each step of weighing."""
 
-    `past_burn_in` is `base` without the burn-in. The `final` weights also reweigh any modes. That
-    is no bias, but it shows in the figures that the user would measure.
-    """
+    base: Array
+    past_burn_in: Array
+    corrected: Array
+    """By Stein's identities."""
+    final: Array
+    """These also reweigh any modes. That is no bias, but it shows in the user's figures."""
+
+
+def large_correction(
+    changes: Changes, sample: Sample, weightings: Weightings
+) -> LargeCorrection | None:
+    """Judge the `changes` from the base weights to the corrected ones."""
+    base, past_burn_in, corrected, final = weightings
     size_before = effective_size(base, sample.first)
     size_after = effective_size(corrected, sample.first)
     shift, stretch = changes

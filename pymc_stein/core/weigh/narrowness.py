@@ -23,7 +23,8 @@ def narrowest(points: Array, scores: Array, weights: Array) -> tuple[float, Arra
     otherwise. The direction is found in one half of the draws and measured in the other.
     The bound is infinite if there are too few draws to tell.
     """
-    half, width = len(points) // 2, points.shape[1]
+    half = len(points) // 2
+    width = points.shape[1]
     if min(np.count_nonzero(weights[:half]), np.count_nonzero(weights[half:])) < _FEWEST_DRAWS:
         return np.inf, np.zeros(len(points))
     mean, sd = weighted_moments(points, weights)

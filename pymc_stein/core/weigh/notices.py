@@ -118,7 +118,8 @@ def _about_correction(correction: LargeCorrection, sample: Sample) -> str:
         f"moved by {correction.shift:+.2f} sd and its spread by {correction.stretch:+.0%}"
     )
     # It can rise, when the draws that are dropped are a few that were repeated many times.
-    before, after = round(correction.size_before), round(correction.size_after)
+    before = round(correction.size_before)
+    after = round(correction.size_after)
     change += f", and the effective size fell from {before} to {after}." if after < before else "."
     if correction.explained_by_mixing:
         return (

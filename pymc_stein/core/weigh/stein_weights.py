@@ -22,7 +22,8 @@ _RIDGE = 0.01  # about this fraction of an identity's error is left
 _TOLERANCE = 1e-3  # of the ridge, which leaves a far larger error anyway
 _RIDGE_DOUBLINGS = 26  # after these the weights are as good as untouched
 _ALL_PAIRS_UP_TO = 12  # coordinates; the identities for pairs grow as their square
-_WHITEN_UP_TO, _WHITENING_DRAWS = 64, 10  # coordinates, and the effective draws that each needs
+_WHITEN_UP_TO = 64  # coordinates
+_WHITENING_DRAWS = 10  # effective draws that each of them needs
 _MOST_COORDINATES = 512  # with more identities the ridge lets none of them count
 _CLEAR_FAILURE = 8  # standard errors; out of reach of chance, even with some autocorrelation
 _ONE_SD = 0.68  # the quantile of |x| that is the sd of a normal x, unmoved by heavy tails
@@ -63,7 +64,7 @@ def stein_weights(
         # Weights on so few draws can satisfy the identities and hide what is missing.
         original, _ = narrowest(points, scores, base / base.sum())
         width = min(width, original) if original < BEYOND_REPAIR else width
-    return Correction(weights, size, width)
+    return Correction(weights=weights, supported_size=size, width=width)
 
 
 def _most_violated(points: Array, scores: Array, center: Array, base: Array) -> Array | slice:
@@ -95,10 +96,12 @@ def _features(points: Array, scores: Array, center: Array, extra: int = 0) -> Ar
 
 
 def _whitened_features(points: Array, scores: Array, weights: Array) -> Array:
-    whitening, width = Whitening.full(points, weights), points.shape[1]
+    whitening = Whitening.full(points, weights)
+    width = points.shape[1]
     if whitening.dimension < width:
         return _features(points, scores, whitening.center)
-    x, s = whitening.points(points), whitening.scores(scores)
+    x = whitening.points(points)
+    s = whitening.scores(scores)
     i, j = np.triu_indices(width if width <= _ALL_PAIRS_UP_TO else 0, 1)
     features = _features(x, s, np.zeros(width), extra=len(i))
     x = np.ascontiguousarray(x.T)
@@ -163,7 +166,8 @@ class _Dual:
                 out=np.zeros_like(exponents),
                 where=exponents > peak + _LEAST_EXPONENT,
             )
-            self._at, self._log_sum = multipliers.copy(), peak + np.log(weights.sum())
+            self._at = multipliers.copy()
+            self._log_sum = peak + np.log(weights.sum())
             self._weights = weights / weights.sum()
             self._means = self.features @ self._weights
         return self._weights

@@ -50,12 +50,12 @@ def _working_part(sample: Sample, limit: int) -> WeightedSample:
     if sample.weights is None:
         rows = stratified(len(sample), limit)
         part = sample.take(rows)
-        return WeightedSample(part, rows, _base_weights(part))
+        return WeightedSample(sample=part, rows=rows, weights=_base_weights(part))
     weights = sample.weights
     if len(sample) > limit:
         weights = np.bincount(evenly_weighted(weights, limit), minlength=len(sample))
     part, rows = _pooled(sample, np.flatnonzero(weights))
-    return WeightedSample(part, rows, weights[rows] / weights.sum())
+    return WeightedSample(sample=part, rows=rows, weights=weights[rows] / weights.sum())
 
 
 def _pooled(sample: Sample, rows: Array) -> tuple[Sample, Array]:
@@ -119,15 +119,18 @@ class _WithinModes(NamedTuple):
 
 def _debiased(given: WeightedSample, size: int, track: Track) -> tuple[WeightedSample, Findings]:
     """Find the modes, weigh the draws within each, and then weigh the modes."""
-    sample, base = given.sample, given.weights
+    sample = given.sample
+    base = given.weights
     assert sample.scores is not None
-    logp, skipped = _logp_or_stand_in(given), list[str]()
+    logp = _logp_or_stand_in(given)
+    skipped = list[str]()
     modes = split_between_modes(sample.continuous, sample.scores, _cores(given, logp, skipped))
     proportions = np.array([base[mode.rows] @ mode.membership for mode in modes])
     proportions /= proportions.sum()
     within = _weigh_within(modes, given, logp, _LEAST_SUPPORT * size * proportions, track)
 
-    probabilities, found = proportions, None
+    probabilities = proportions
+    found = None
     if len(modes) > 1:
         probabilities, found = mode_weights(sample, modes, base, proportions, within.weights)
     findings = _findings(given, within, proportions, probabilities, skipped)
@@ -138,7 +141,9 @@ def _debiased(given: WeightedSample, size: int, track: Track) -> tuple[WeightedS
         before = effective_size(within.past_burn_in, sample.first)
         tilt = max(before / findings.supported_size - 1, 0)
     weights = probabilities @ within.weights
-    return WeightedSample(sample, given.rows, weights, corrected=True, tilt=tilt), findings
+    return WeightedSample(
+        sample=sample, rows=given.rows, weights=weights, corrected=True, tilt=tilt
+    ), findings
 
 
 def _logp_or_stand_in(given: WeightedSample) -> Array:
@@ -154,17 +159,19 @@ def _logp_or_stand_in(given: WeightedSample) -> Array:
 def _weigh_within(
     modes: list[Mode], given: WeightedSample, logp: Array, least_sizes: Array, track: Track
 ) -> _WithinModes:
-    sample, points = given.sample, given.sample.continuous
-    past_burn_in, weights = np.zeros(len(sample)), np.zeros((len(modes), len(sample)))
+    sample = given.sample
+    points = given.sample.continuous
+    past_burn_in = np.zeros(len(sample))
+    weights = np.zeros((len(modes), len(sample)))
     sizes, widths = np.zeros((2, len(modes)))
     for i in track(range(len(modes)), "Weighing"):
-        own = modes[i].rows
-        kept = given.weights[own] * modes[i].membership * ~burn_in(logp[own], sample.chain[own])
-        past_burn_in[own] += kept
-        weights[i, own], sizes[i], widths[i] = stein_weights(
-            points[own], modes[i].scores, kept, sample.first[own], least_sizes[i]
+        rows = modes[i].rows
+        kept = given.weights[rows] * modes[i].membership * ~burn_in(logp[rows], sample.chain[rows])
+        past_burn_in[rows] += kept
+        weights[i, rows], sizes[i], widths[i] = stein_weights(
+            points[rows], modes[i].scores, kept, sample.first[rows], least_sizes[i]
         )
-    return _WithinModes(weights, past_burn_in, sizes, widths)
+    return _WithinModes(weights=weights, past_burn_in=past_burn_in, sizes=sizes, widths=widths)
 
 
 def _findings(
@@ -178,14 +185,15 @@ def _findings(
     sample = given.sample
     corrected = proportions @ within.weights
     final = probabilities @ within.weights
+    weightings = checks.Weightings(
+        base=given.weights, past_burn_in=within.past_burn_in, corrected=corrected, final=final
+    )
     changes = checks.changes_of(sample.points, given.weights, corrected)
     findings = Findings(
         effective_size=effective_size(final, sample.first),
         supported_size=float(1 / np.sum(probabilities**2 / within.sizes)),
         skipped_checks=skipped,
-        correction=checks.large_correction(
-            changes, sample, given.weights, within.past_burn_in, corrected, final
-        ),
+        correction=checks.large_correction(changes, sample, weightings),
     )
     findings.changes_the_run = (
         findings.correction is not None
@@ -203,7 +211,8 @@ def _findings(
 
 def _condensed(weighted: WeightedSample, size: int) -> WeightedSample:
     """Resample a long trace down to the working size, since what follows is quadratic in it."""
-    sample, limit = weighted.sample, working_size(size)
+    sample = weighted.sample
+    limit = working_size(size)
     if len(sample) <= limit:
         return weighted
     drawn = evenly_weighted(weighted.weights, limit)
@@ -211,5 +220,9 @@ def _condensed(weighted: WeightedSample, size: int) -> WeightedSample:
     kept = np.union1d(drawn, sample.distinct[heaviest])
     weights = np.bincount(np.searchsorted(kept, drawn), minlength=len(kept)) / limit
     return WeightedSample(
-        sample.take(kept), weighted.rows[kept], weights, weighted.corrected, weighted.tilt
+        sample=sample.take(kept),
+        rows=weighted.rows[kept],
+        weights=weights,
+        corrected=weighted.corrected,
+        tilt=weighted.tilt,
     )

@@ -7,7 +7,7 @@ from pymc_stein.core.emulate import ridge
 from pymc_stein.core.emulate.emulator import Emulator
 from pymc_stein.core.emulate.errors import ErrorBars, figures
 from pymc_stein.core.emulate.relevance import relevant_coordinates
-from pymc_stein.core.emulate.run import Run, resampled
+from pymc_stein.core.emulate.whole_run import Run, resampled
 from tests.helpers import autoregressive
 
 LEVELS = np.array([0.05, 0.95])

@@ -114,7 +114,7 @@ def test_lazy_laplacian_gives_the_same_rows_from_few_hessians(rng, method):
         return arrays["hessian_diag"][rows]
 
     sample = Sample(chain=np.zeros(4000, int), **{**arrays, "hessian_diag": hessian})
-    lazy = select(sample, Settings(100, method, "median", 0.5, True, True, None, True), untracked)
+    lazy = select(sample, Settings(draws=100, method=method), untracked)
     np.testing.assert_array_equal(lazy.rows, thin_array(**arrays, draws=100, method=method))
     assert len(calls) < 600
 

@@ -15,14 +15,21 @@ from pymc_stein.core.types import Array
 
 _SMALLEST_MODE = 10  # draws; fewer cannot show a slope
 _MOST_MODES = 32  # each is weighed on its own
-_MOST_COORDINATES, _DRAWS_A_COORDINATE = 64, 4  # those least like a normal's are looked at
-_USUAL_DRAWS, _OUTERMOST = 1024, 64  # a rare mode shows among the outermost
+# those least like a normal's are looked at
+_MOST_COORDINATES = 64
+_DRAWS_A_COORDINATE = 4
+_USUAL_DRAWS = 1024
+_OUTERMOST = 64  # a rare mode shows among these
 _PROPOSALS = 4  # directions from each source
 _STRETCHES = 32  # of the run, short enough to catch a chain that crosses now and then
-_NARROW_WINDOW, _WIDE_WINDOWS = 6, 20  # in draws, for rare modes; and in all, for shallow valleys
+_NARROW_WINDOW = 6  # draws, for rare modes
+_WIDE_WINDOWS = 20  # over all draws, for shallow valleys
 # Depths of a valley, in standard errors of the log density. Chance reaches 5 or 6.
-_PROMISING, _DEEP, _EMPTY = 6.0, 7.0, 20.0
-_TRIED, _REFINEMENTS = 3, 4
+_PROMISING = 6.0
+_DEEP = 7.0
+_EMPTY = 20.0
+_TRIED = 3
+_REFINEMENTS = 4
 _MOST_PULL = 0.4  # it is 1 or more within a normal, and under 0.1 between modes four sd apart
 _STANDARD_ERRORS = 3  # by which a slope must fall
 
@@ -38,15 +45,17 @@ class Cores(NamedTuple):
 
 def find_cores(points: Array, scores: Array, chain: Array) -> Cores | None:
     """Return None if the draws, which are distinct and in time order, lie in one mode."""
-    waiting, leaves = [np.arange(len(points))], []
+    waiting = [np.arange(len(points))]
+    leaves = []
     directions: list[Array] = []
     while waiting:
         rows = waiting.pop()
         is_open = len(rows) >= 2 * _SMALLEST_MODE and len(directions) + 1 < _MOST_MODES
         whole = slice(None) if len(rows) == len(points) else rows
         if is_open and (cut := _cut(points[whole], scores[whole], chain[whole])):
-            directions.append(cut[0])
-            waiting += [rows[cut[1]], rows[~cut[1]]]
+            direction, is_beyond = cut
+            directions.append(direction)
+            waiting += [rows[is_beyond], rows[~is_beyond]]
         else:
             leaves.append(rows)
     if not directions:
@@ -58,7 +67,9 @@ def find_cores(points: Array, scores: Array, chain: Array) -> Cores | None:
     independent = axes[:, variances > 1e-10 * variances[-1]]
     parts = [values[rows] @ independent for rows in leaves]
     roots = [_precision_root(part) for part in parts]
-    return Cores(basis @ independent, [part.mean(axis=0) for part in parts], roots)
+    return Cores(
+        directions=basis @ independent, centers=[part.mean(axis=0) for part in parts], roots=roots
+    )
 
 
 def _precision_root(values: Array) -> Array:
@@ -94,10 +105,11 @@ def _cut(points: Array, scores: Array, chain: Array) -> tuple[Array, Array] | No
     s = whitened_scores(slice(None if promising else 0))
     for best in promising:
         if found := _refined(proposals[best], y, s):
-            covector = inverse_root @ found[0]
+            refined, place = found
+            covector = inverse_root @ refined
             direction = np.zeros(points.shape[1])
             direction[columns] = covector / sd
-            return direction, y @ found[0] > found[1]
+            return direction, y @ refined > place
     return None
 
 
@@ -143,7 +155,8 @@ def _valleys(positions: Array) -> tuple[Array, Array]:
 
     The density is read off the length of a window that holds a fixed number of draws.
     """
-    ordered, each = np.sort(positions), np.arange(len(positions))
+    ordered = np.sort(positions)
+    each = np.arange(len(positions))
     depths, places = np.zeros((2, len(positions)))
     wide = min(ordered.shape[1], _USUAL_DRAWS) // _WIDE_WINDOWS
     for window in {_NARROW_WINDOW, max(wide, _NARROW_WINDOW)}:
@@ -159,13 +172,15 @@ def _valleys(positions: Array) -> tuple[Array, Array]:
         inside = ordered[each[:, None], start[:, None] * step + np.arange(3 * step + 1)]
         widest = np.diff(inside).argmax(axis=1)
         place = (inside[each, widest] + inside[each, widest + 1]) / 2
-        depths, places = np.maximum(depths, depth), np.where(depth > depths, place, places)
+        places = np.where(depth > depths, place, places)
+        depths = np.maximum(depths, depth)
     return depths, places
 
 
 def _refined(direction: Array, y: Array, s: Array) -> tuple[Array, float] | None:
     """Turn toward the direction that best separates the two sides; return it and the cut."""
-    best, deepest = None, _DEEP
+    best = None
+    deepest = _DEEP
     for _ in range(_REFINEMENTS):
         positions = y @ direction
         (depth,), (place,) = _valleys(positions[None])
@@ -178,7 +193,8 @@ def _refined(direction: Array, y: Array, s: Array) -> tuple[Array, float] | None
         # Beside an empty valley it is enough that the density does not clearly rise into it.
         most = _STANDARD_ERRORS if depth > _EMPTY else -_STANDARD_ERRORS
         if depth > deepest and all(_slope(y, s, on, sign * direction) < most for on, sign in sides):
-            best, deepest = (direction, float(place)), depth
+            best = (direction, float(place))
+            deepest = depth
         elif best is not None:
             break
         direction = y[beyond].mean(axis=0) - y[~beyond].mean(axis=0)  # Fisher's, once whitened
@@ -215,4 +231,4 @@ def _slope(y: Array, s: Array, on_side: Array, direction: Array) -> float:
     squares = near.T @ near + len(direction) / len(s) * s.T @ s
     slopes = near @ np.linalg.lstsq(squares, direction)[0]
     fronts = (slopes[: len(slopes) // parts] for parts in (2, 4, 8, 16) if len(slopes) >= 5 * parts)
-    return min(float(divided(x.mean() * np.sqrt(len(x)), x.std())) for x in fronts)
+    return min(float(divided(front.mean() * np.sqrt(len(front)), front.std())) for front in fronts)

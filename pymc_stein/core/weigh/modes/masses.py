@@ -19,7 +19,8 @@ _LARGEST_ERROR = 0.3  # in log mass; a larger error rests on a few draws, and ma
 _NEGLIGIBLE = 20  # in log mass, below the largest mode's
 _DRAWS_A_COORDINATE = 1.5  # with fewer, only the variances are fitted
 _LEAST_CURVATURE = 1e-9  # keeps the fit proper along a direction in which the density is flat
-_FOLDS, _BATCHES = 4, 16  # the batches outlast autocorrelation
+_FOLDS = 4
+_BATCHES = 16  # they outlast autocorrelation
 
 
 def mode_probabilities(sample: Sample, modes: list[Mode], weights: Array) -> tuple[Array, Array]:
@@ -58,15 +59,18 @@ def log_mass(points: Array, scores: Array, logp: Array, weights: Array) -> tuple
     for other shapes it is made on other draws than it is used on, which would bias it.
     """
     live = np.flatnonzero(weights)
-    points, scores, logp, weights = points[live], scores[live], logp[live], weights[live]
+    points = points[live]
+    scores = scores[live]
+    logp = logp[live]
+    weights = weights[live]
     folds = np.minimum(((np.cumsum(weights) - weights / 2) * _FOLDS).astype(int), _FOLDS - 1)
     terms = np.log(weights) - logp
     for fold in np.unique(folds):
-        own = folds == fold
-        if np.count_nonzero(~own) < 2:
+        in_fold = folds == fold
+        if np.count_nonzero(~in_fold) < 2:
             return np.nan, np.inf
-        others = weights[~own] / weights[~own].sum()
-        terms[own] += _log_g(points[own], points[~own], scores[~own], others)
+        others = weights[~in_fold] / weights[~in_fold].sum()
+        terms[in_fold] += _log_g(points[in_fold], points[~in_fold], scores[~in_fold], others)
     if np.isneginf(terms).all():
         return np.nan, np.inf
     total = logsumexp(terms)
@@ -80,7 +84,8 @@ def _log_g(at: Array, points: Array, scores: Array, weights: Array) -> Array:
     moving = sd > 0
     x, at = ((values - mean)[:, moving] / sd[moving] for values in (points, at))
     s = scores[:, moving] * sd[moving]
-    root, mean_score = _precision_root(x, s - weights @ s, weights), weights @ s
+    root = _precision_root(x, s - weights @ s, weights)
+    mean_score = weights @ s
     radii = np.square(at @ root - np.linalg.solve(root, mean_score)).sum(axis=1)
     log_g = np.linalg.slogdet(root)[1] - np.log(sd[moving]).sum() - radii / 2
     return np.where(radii < 2 * gammaincinv(x.shape[1] / 2, _COVERED), log_g, -np.inf)

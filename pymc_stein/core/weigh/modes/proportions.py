@@ -13,10 +13,8 @@ from pymc_stein.core.weigh.modes.splitting import Mode
 
 _FREE_CROSSING = 0.03  # the standard error of a proportion that chains have fixed for themselves
 _CONTRADICTION = 3.5  # standard errors
-_SURE_ERROR, _USABLE_ERROR = (
-    0.025,
-    0.1,
-)  # of a probability; beyond the last, proportions may be as good
+_SURE_ERROR = 0.025  # of a probability
+_USABLE_ERROR = 0.1  # beyond it, the proportions may be as good
 _FEWEST_BETWEEN = 5  # draws; with fewer on a mode's border, no chain walked across it
 _REGULAR_VISITOR = 1 / 5  # of the most draws that any chain has in a mode
 _SAME_LOGP = 0.3  # in sd of the log density
@@ -30,13 +28,14 @@ def mode_weights(
     `weights` has a row for each mode.
     """
     memberships = np.zeros(weights.shape)
-    for own, mode in zip(memberships, modes, strict=True):
-        own[mode.rows] = mode.membership
+    for membership, mode in zip(memberships, modes, strict=True):
+        membership[mode.rows] = mode.membership
     counts = _independent_visits(memberships > 0.5, sample.chain, base)
     crosses_freely = (proportions * (1 - proportions) < counts * _FREE_CROSSING**2).all()
     estimates, errors = mode_probabilities(sample, modes, weights)
     is_usable = bool(errors.max() <= _USABLE_ERROR)
-    is_sure, chains_agree = bool(errors.max() <= _SURE_ERROR), False
+    is_sure = bool(errors.max() <= _SURE_ERROR)
+    chains_agree = False
     if crosses_freely:
         chains_agree = _error_between_chains(memberships, sample.chain, base) < _FREE_CROSSING
         variances = divided(estimates * (1 - estimates) + 1 / counts, counts) + errors**2
@@ -52,13 +51,22 @@ def mode_weights(
             return proportions, None
     is_usable &= not chains_agree
     found = []
-    for own, proportion, estimate in zip(memberships, proportions, estimates, strict=True):
-        visits = np.bincount(sample.chain, own)
+    for membership, proportion, estimate in zip(memberships, proportions, estimates, strict=True):
+        visits = np.bincount(sample.chain, membership)
         chains = np.flatnonzero(visits > _REGULAR_VISITOR * visits.max()).tolist()
         found.append(
-            SeparateMode(chains, float(proportion), float(estimate) if is_usable else None)
+            SeparateMode(
+                chains=chains,
+                proportion=float(proportion),
+                probability=float(estimate) if is_usable else None,
+            )
         )
-    findings = ModeFindings(found, is_sure, _are_relabelled(sample, weights), chains_agree)
+    findings = ModeFindings(
+        each=found,
+        is_sure=is_sure,
+        relabelled=_are_relabelled(sample, weights),
+        chains_agree=chains_agree,
+    )
     return estimates if is_usable else proportions, findings
 
 
@@ -67,7 +75,9 @@ def _error_between_chains(memberships: Array, chain: Array, base: Array) -> floa
     masses = np.bincount(chain, base)
     if (count := np.count_nonzero(masses)) < 2:
         return np.inf
-    proportions = np.array([np.bincount(chain, base * own)[masses > 0] for own in memberships])
+    proportions = np.array(
+        [np.bincount(chain, base * membership)[masses > 0] for membership in memberships]
+    )
     return float((proportions / masses[masses > 0]).std(axis=1, ddof=1).max() / np.sqrt(count))
 
 
@@ -79,7 +89,8 @@ def _has_real_crossings(sample: Sample, memberships: Array) -> bool:
 
 def _independent_visits(inside: Array, chain: Array, base: Array) -> Array:
     """Return how many independent draws each proportion rests on, as for a two-state chain."""
-    is_step, proportion = chain[1:] == chain[:-1], inside.mean(axis=1)
+    is_step = chain[1:] == chain[:-1]
+    proportion = inside.mean(axis=1)
     crossings = ((inside[:, 1:] != inside[:, :-1]) & is_step).sum(axis=1)
     forgetting = np.minimum(
         divided(crossings, 2 * is_step.sum() * proportion * (1 - proportion)), 1
@@ -92,10 +103,11 @@ def _are_relabelled(sample: Sample, weights: Array) -> bool:
     if sample.logp is None:
         return False
     values = np.column_stack([sample.continuous, sample.logp])
-    moments = [weighted_moments(values, own) for own in weights]
-    for (a, a_sd), (b, b_sd) in combinations(moments, 2):
-        moved = np.flatnonzero(np.abs(a - b)[:-1] > (a_sd + b_sd)[:-1])
-        swapped = [j for j in moved if (np.abs(b[moved] - a[j]) < a_sd[j]).any()]
-        if abs(a[-1] - b[-1]) < _SAME_LOGP * a_sd[-1] and 2 * len(swapped) >= max(len(moved), 3):
+    moments = [weighted_moments(values, in_mode) for in_mode in weights]
+    for (means, sds), (other_means, other_sds) in combinations(moments, 2):
+        gaps = np.abs(means - other_means)
+        moved = np.flatnonzero(gaps[:-1] > (sds + other_sds)[:-1])
+        swapped = [j for j in moved if (np.abs(other_means[moved] - means[j]) < sds[j]).any()]
+        if gaps[-1] < _SAME_LOGP * sds[-1] and 2 * len(swapped) >= max(len(moved), 3):
             return True
     return False

@@ -28,16 +28,19 @@ class Mode:
 def split_between_modes(points: Array, scores: Array, cores: Cores | None) -> list[Mode]:
     """Take for r the fraction of each core's normal in their sum. No cores give one mode."""
     if cores is None:
-        return [Mode(slice(None), np.ones(len(points)), scores)]
-    values, roots = points @ cores.directions, np.array(cores.roots)
+        return [Mode(rows=slice(None), membership=np.ones(len(points)), scores=scores)]
+    values = points @ cores.directions
+    roots = np.array(cores.roots)
     whitened = (values - np.array(cores.centers)[:, None]) @ roots
     log_densities = np.linalg.slogdet(roots)[1][:, None] - np.square(whitened).sum(axis=-1) / 2
     memberships = softmax(log_densities, axis=0)
     slopes = -whitened @ roots.mT
     mean_slope = np.einsum("kn,knj->nj", memberships, slopes)
     modes = []
-    for own in np.argsort(np.argmax(memberships > 0.5, axis=1)):  # in order of first visit
-        if len(rows := np.flatnonzero(memberships[own] > _LEAST_MEMBERSHIP)):
-            border = (slopes[own, rows] - mean_slope[rows]) @ cores.directions.T
-            modes.append(Mode(rows, memberships[own, rows], scores[rows] + border))
+    for core in np.argsort(np.argmax(memberships > 0.5, axis=1)):  # in order of first visit
+        if len(rows := np.flatnonzero(memberships[core] > _LEAST_MEMBERSHIP)):
+            border = (slopes[core, rows] - mean_slope[rows]) @ cores.directions.T
+            modes.append(
+                Mode(rows=rows, membership=memberships[core, rows], scores=scores[rows] + border)
+            )
     return modes

@@ -1,0 +1,66 @@
+"""PyTensor's internal names, and what differs between its releases 2 and 3.
+
+Its graphs, Ops and rewrites are documented for those who extend it, and are imported where they are
+used. Its linkers, the order of its rewrites and the insides of its Ops are not.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode, get_mode, optdb
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.link.basic import JITLinker
+from pytensor.link.jax.linker import JAXLinker
+from pytensor.scan.op import Scan
+
+Linker = JITLinker
+"""The base of a backend. The predictive call has one that only takes notes."""
+
+NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, MethodNotDefined)
+"""What differentiating raises for an Op that has no gradient."""
+
+# Positions in the order of PyTensor's rewrites
+BEFORE_ALL_REWRITES = -100
+AFTER_ALL_REWRITES = 1000
+_AFTER_SPECIALIZE = 10.5  # the rewrites up to here decide values; later ones fuse and reuse memory
+
+
+def rewrite_values(graph: FunctionGraph, query: RewriteDatabaseQuery) -> None:
+    """Apply those of a query's rewrites that decide values, which no public call stops at."""
+    query.position_cutoff = _AFTER_SPECIALIZE
+    optdb.query(query).rewrite(graph)
+
+
+def bound_inner_graph(
+    op: Scan | OpFromGraph, inputs: dict[Variable, Variable]
+) -> list[Variable] | None:
+    """Return a frozen inner graph's outputs on other inputs. PyTensor 2 freezes none: None."""
+    return list(op.fgraph.bind(inputs)) if hasattr(op.fgraph, "bind") else None
+
+
+def infer_shape(node: Apply, shapes: Sequence) -> list:
+    """Ask a node's Op for the shapes of its outputs. PyTensor 2 wants a graph first."""
+    takes_graph = "fgraph" in node.op.infer_shape.__code__.co_varnames[:2]
+    if takes_graph:
+        return node.op.infer_shape(FunctionGraph([], []), node, shapes)
+    return node.op.infer_shape(node, shapes)
+
+
+def is_lazy(node: Apply) -> bool:
+    """Whether a node is an ``ifelse``, whose module differs between the releases."""
+    return type(node.op).__name__ == "IfElse"
+
+
+def generator_converter(mode: Mode | str) -> Callable[[np.random.Generator], Any]:
+    """Return what turns a generator into an argument of a function compiled in this mode."""
+    if not isinstance(get_mode(mode).linker, JAXLinker):
+        return lambda generator: generator
+    from pytensor.link.jax.dispatch import jax_typify  # only now, as it imports JAX
+
+    return jax_typify

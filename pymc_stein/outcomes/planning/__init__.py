@@ -1,1 +1,0 @@
-"""Decide what is drawn when, and what its candidates are sorted by."""

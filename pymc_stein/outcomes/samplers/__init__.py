@@ -1,1 +1,0 @@
-"""Draw one random variable for all rows at once. A file for each kind of variable."""

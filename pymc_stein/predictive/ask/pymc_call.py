@@ -1,0 +1,66 @@
+"""Call PyMC's own function, and leave the model as it was.
+
+This is what is left when an internal name has moved, so it does without them if it must.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_stein.alerts import as_the_user
+from pymc_stein.core.types import Array
+from pymc_stein.internals.of_pymc import shallow_copy
+from pymc_stein.predictive.ask.arguments import Arguments
+
+
+def by_pymc(arguments: Arguments, progressbar: bool) -> dict[str, Array]:
+    """Return each variable with independent noise, and a first axis of replicates."""
+    compile_kwargs = dict(arguments.compile_kwargs)
+    with suppress(ImportError, AttributeError):
+        from pymc_stein.graphs.index_checks import checking_indices
+
+        compile_kwargs["mode"] = checking_indices(compile_kwargs.get("mode"))
+    rng = np.random.default_rng(arguments.seed)
+    results = [
+        call_pymc(
+            arguments, random_seed=rng, progressbar=progressbar, compile_kwargs=dict(compile_kwargs)
+        )
+        for _ in range(arguments.replicates)
+    ]
+    return {name: np.stack([result[name] for result in results]) for name in results[0]}
+
+
+def call_pymc(arguments: Arguments, **options: Any) -> dict[str, Array]:
+    """Return the arrays of one call."""
+    with _stand_in(arguments.model) as model:
+        return as_the_user(
+            pm.sampling.sample_posterior_predictive,
+            arguments.trace,
+            model,
+            return_inferencedata=False,
+            **arguments.pymc_options,
+            **options,
+        )
+
+
+@contextmanager
+def _stand_in(model: pm.Model) -> Iterator[pm.Model]:
+    """Give a shallow copy of the model, and afterwards restore the generators that they share.
+
+    PyMC reseeds those, a frozen model keeps every function that is compiled for it, and PyMC 5
+    lists the observed variables again.
+    """
+    generators = []
+    with suppress(ImportError, AttributeError):
+        from pymc_stein.graphs.compiling import generators_of
+
+        generators = generators_of([*model.basic_RVs, *model.deterministics])
+    states = [generator.get_value(borrow=True) for generator in generators]
+    try:
+        yield shallow_copy(model, observed_RVs=list(model.observed_RVs))
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_value(state, borrow=True)

@@ -1,0 +1,224 @@
+"""The public calls: check the arguments, simulate, and leave to PyMC what cannot be."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pymc as pm
+from rich.theme import Theme
+
+from pymc_stein.alerts import warn
+from pymc_stein.core.inputs.settings import check_count, check_executor
+from pymc_stein.core.types import Array
+from pymc_stein.display.progress import showing_progress
+from pymc_stein.fallbacks import Attempt, is_switched_to_raise, reason
+from pymc_stein.internals.of_pymc import takes_backend, with_backend
+from pymc_stein.model.adapters.lookup import find_model, given_or_context
+from pymc_stein.predictive.ask.arguments import Arguments
+from pymc_stein.predictive.ask.pymc_call import by_pymc
+from pymc_stein.predictive.failures import EvaluationError
+from pymc_stein.predictive.noise.streams import read_seed
+from pymc_stein.predictive.scenarios.blocks import note_call
+from pymc_stein.predictive.to_idata import Placement, as_chains, posterior_of, to_idata
+from pymc_stein.traces.containers import Container
+from pymc_stein.traces.replicates import with_repeated_chains
+
+if TYPE_CHECKING:
+    from pymc_stein.graphs.workers import Executor
+
+
+def sample_posterior_predictive(
+    trace: Container,
+    model: pm.Model | None = None,
+    var_names: Sequence[str] | None = None,
+    sample_dims: list[str] | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    progressbar_theme: Theme | None = None,
+    return_inferencedata: bool = True,
+    extend_inferencedata: bool = False,
+    predictions: bool = False,
+    idata_kwargs: dict[str, Any] | None = None,
+    compile_kwargs: dict[str, Any] | None = None,
+    *,
+    replicates: int = 1,
+    executor: Executor | None = None,
+    **options: Any,
+) -> Container:
+    """Make posterior predictive draws as PyMC's call does, with far less Monte Carlo error.
+
+    The noise is *balanced*: a variance reduction by stratified sampling across the draws.
+    Each row is an exact draw from the model, given that row's parameters and jointly over its
+    outcomes. But the rows are not independent: together they put each outcome at evenly spread
+    quantiles of its predictive distribution, and so each sum of outcomes that `var_names` asks for.
+    What cannot be balanced in this way, such as a ``random`` function of your own, is drawn as PyMC
+    would, and the log names it.
+
+    Parameters
+    ----------
+    trace : InferenceData, DataTree, Dataset, MultiTrace or list of dict
+        The draws, thinned or not. It is changed only by `extend_inferencedata`.
+    model : pymc.Model, optional
+        Or an object that holds one, as in :func:`stein_thin`. By default, the one of the enclosing
+        ``with`` block. It is not changed.
+    var_names, sample_dims, random_seed, progressbar, progressbar_theme
+        As in PyMC's call. A seed gives the same result again, though not PyMC's. To compare
+        scenarios at one seed, make their calls within one :func:`balanced_noise` block.
+    return_inferencedata, extend_inferencedata, predictions, idata_kwargs, compile_kwargs
+        As in PyMC's call. Without a ``mode``, only what would be slow in NumPy is compiled.
+    replicates : int, default 1
+        How many outcomes to draw for each draw, whose parameters are computed once. They become
+        that many times the chains. Raise it for a maximum or a far tail. :func:`repeat_chains`
+        gives the parameters of those rows.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Spreads the work that is done for each draw, such as an ODE, a covariance or a simulator,
+        over its processes; threads gain nothing. A seed gives the same result with or without it.
+    **options
+        PyMC 6's ``sample_vars``, ``freeze_vars`` and ``backend``.
+
+    Returns
+    -------
+    InferenceData, DataTree or dict
+        As from PyMC's call. After Ctrl-C there is no result, where PyMC returns part of one.
+
+    Warns
+    -----
+    SteinWarning
+        If the whole call had to be left to PyMC's, so that nothing is balanced. If a seed comes
+        again with another scenario, outside a block. If a trace is extended with more chains than
+        its posterior has.
+
+    See Also
+    --------
+    stein_thin : Choose the draws to predict from.
+    balanced_noise : The same for a library's own predictive call, and for several scenarios.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_stein
+    >>> with pm.Model() as model:
+    ...     y = pm.Normal("y", pm.Normal("mu"), observed=[0.3, 1.1, 0.8])
+    ...     thinned = pm.stein_thin(pm.sample(500, chains=2, random_seed=1, progressbar=False))
+    >>> result = pymc_stein.sample_posterior_predictive(thinned, model, replicates=4)
+    >>> outcomes = result.posterior_predictive["y"]
+    >>> outcomes.shape, bool(abs(outcomes.mean() - 2.2 / 4) < 0.02)
+    ((4, 100, 3), True)
+    """
+    check_count("replicates", replicates)
+    check_executor(executor)
+    if (holder := given_or_context(model)) is None:
+        raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
+    note_call()
+    model, adapter = find_model(holder)
+    sample_dims = ["chain", "draw"] if sample_dims is None else sample_dims
+    sample_rank = _sample_rank(trace, sample_dims, replicates)
+    compile_kwargs = dict(compile_kwargs or {})
+    if "backend" in options and takes_backend():
+        compile_kwargs = with_backend(options.pop("backend"), compile_kwargs)
+    arguments = Arguments(
+        trace=_as_sampled(trace, holder) if adapter.edits_traces else trace,
+        model=model,
+        seed=read_seed(random_seed),
+        is_seeded=random_seed is not None,
+        replicates=replicates,
+        sample_rank=sample_rank,
+        pymc_options=options | {"var_names": var_names, "sample_dims": sample_dims},
+        compile_kwargs=compile_kwargs,
+    )
+
+    with Attempt("Balancing", expected=EvaluationError) as balancing:
+        # Imported here, so that an internal name of PyMC or PyTensor that has moved is caught.
+        from pymc_stein.predictive.simulate import simulate
+
+        with showing_progress(progressbar, progressbar_theme) as track:
+            arrays = simulate(arguments, track, executor)
+    if balancing.error is not None:
+        arrays = _left_to_pymc(arguments, balancing.error, progressbar)
+    arrays = {name: as_chains(values, sample_rank) for name, values in arrays.items()}
+    if not return_inferencedata:
+        return arrays
+    placement = Placement(
+        sample_dims=sample_dims,
+        replicates=replicates,
+        predictions=predictions,
+        extend_inferencedata=extend_inferencedata,
+        idata_kwargs=idata_kwargs or {},
+    )
+    return to_idata(arrays, trace, model, placement)
+
+
+def repeat_chains(trace: Container, replicates: int) -> Container:
+    """Repeat a trace's chains, so that its draws match the rows of a replicated prediction.
+
+    With ``replicates=20``, posterior predictive draws have 20 times the chains of the posterior.
+    xarray would keep only the first replicate in ``outcome * parameter``.
+
+    Parameters
+    ----------
+    trace : InferenceData, DataTree or Dataset
+        The draws that were predicted from, with or without the predictions. It is not changed.
+    replicates : int
+        As given to :func:`sample_posterior_predictive`.
+
+    Returns
+    -------
+    InferenceData, DataTree or Dataset
+        Like `trace`. Each group that has the posterior's chains has them `replicates` times over,
+        numbered from 0.
+
+    See Also
+    --------
+    sample_posterior_predictive : Make the predictions.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_stein
+    >>> with pm.Model():
+    ...     margin = pm.Normal("margin", 2, 0.1)
+    ...     demand = pm.Poisson("demand", pm.Gamma("rate", 20, 1), observed=18)
+    ...     thinned = pm.stein_thin(pm.sample(500, chains=2, random_seed=1, progressbar=False))
+    ...     result = pymc_stein.sample_posterior_predictive(thinned, replicates=20)
+    >>> parameters = pymc_stein.repeat_chains(thinned, 20).posterior
+    >>> (result.posterior_predictive["demand"] * parameters["margin"]).shape
+    (20, 100)
+    """
+    check_count("replicates", replicates)
+    return with_repeated_chains(trace, replicates)
+
+
+def _as_sampled(trace: Container, holder: Any) -> Container:
+    from pymc_stein.loading.as_sampled import as_sampled  # only this needs a model's graphs
+
+    return as_sampled(trace, holder)
+
+
+def _left_to_pymc(arguments: Arguments, failure: Exception, progressbar: bool) -> dict[str, Array]:
+    """Raise if the model is at fault, as it is if PyMC's call raises too."""
+    error = failure.error if isinstance(failure, EvaluationError) else failure
+    if isinstance(failure, EvaluationError) and failure.is_fault:
+        raise error from None
+    with Attempt("PyMC's own call", expected=Exception) as drawing:
+        arrays = by_pymc(arguments, progressbar)
+    if drawing.error is not None:
+        names_the_variable = isinstance(failure, EvaluationError)
+        raise (error if names_the_variable else drawing.error) from None
+    if is_switched_to_raise():
+        raise error
+    warn(
+        f"Nothing is balanced: PyMC's own call drew the outcomes ({reason(error)}). They are "
+        "right, but have independent noise. More replicates average that out."
+    )
+    return arrays
+
+
+def _sample_rank(trace: Container, sample_dims: list[str], replicates: int) -> int:
+    """Return how many axes of the result run over the draws, having checked that there are any."""
+    posterior = posterior_of(trace)
+    sizes = [len(trace)] if isinstance(trace, list) else []
+    if 0 in (sizes if posterior is None else map(posterior.sizes.get, sample_dims)):
+        raise ValueError("The trace has no draws. Pass what pm.sample or stein_thin returned.")
+    rank = 2 if posterior is None else len(sample_dims)
+    if not rank and replicates > 1:
+        raise ValueError("replicates lengthen the first of sample_dims, which is empty. Name one.")
+    return rank
