@@ -5,7 +5,6 @@ the error is raised instead, for a debugger or a test.
 """
 
 import os
-from types import TracebackType
 
 from pymc_stein.alerts import SteinWarning, log
 
@@ -34,9 +33,7 @@ class Attempt:
     def __enter__(self) -> "Attempt":
         return self
 
-    def __exit__(
-        self, _: object, error: BaseException | None, traceback: TracebackType | None
-    ) -> bool:
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
         # A warning is raised only if the user has turned it into an error.
         if not isinstance(error, Exception) or isinstance(error, SteinWarning):
             return False

@@ -16,8 +16,7 @@ if TYPE_CHECKING:
 ALL = "0.72"
 NAIVE = "0.5"
 KEPT = "C0"
-# more bars than these are too thin to see
-_MOST_WHOLE_BINS = 60
+_MOST_WHOLE_BINS = 60  # more bars than these are too thin to see
 _BINS = (10, 200)
 
 

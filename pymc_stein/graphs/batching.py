@@ -79,15 +79,11 @@ def _inferred_lengths(node: Apply) -> list[Variable] | None:
 
 
 def _reads_values_of(variables: Collection[Variable], lengths: list[Variable]) -> bool:
-    readers = [
-        variable
-        for variable in nodes_of(lengths, variables)
-        if not isinstance(variable.op, Shape | Shape_i)
-    ]
-    return any(
-        other in variables
-        for other in [*lengths, *(variable for node in readers for variable in node.inputs)]
-    )
+    read = set(lengths)
+    for node in nodes_of(lengths, variables):
+        if not isinstance(node.op, Shape | Shape_i):
+            read.update(node.inputs)
+    return not read.isdisjoint(variables)
 
 
 def _row_by_row(function: Function, ndims: list[int], *arguments: Array) -> list[Array]:
@@ -97,8 +93,9 @@ def _row_by_row(function: Function, ndims: list[int], *arguments: Array) -> list
         np.broadcast_to(values, batch + values.shape[values.ndim - ndim :])
         for values, ndim in pairs
     ]
-    results = [
-        function(*(stack[*row, ...].copy() for stack in stacks)) for row in np.ndindex(batch)
-    ]
+    results = []
+    for row in np.ndindex(batch):
+        of_row = [stack[*row, ...].copy() for stack in stacks]
+        results.append(function(*of_row))
     by_output = zip(*results, strict=True)
     return [np.stack(values).reshape(batch + values[0].shape) for values in by_output]

@@ -57,10 +57,14 @@ def is_generator(variable: Variable) -> bool:
     return isinstance(variable.type, RandomType)
 
 
+def is_shared_generator(variable: Variable) -> bool:
+    """Whether it is one that holds its own state, unlike the state that a node passes on."""
+    return isinstance(variable, SharedVariable) and is_generator(variable)
+
+
 def generators_of(outputs: Iterable[Variable]) -> list[SharedVariable]:
     """Return the generators that a graph draws from. PyMC's search misses `pymc.dims`' own."""
-    leaves = graph_inputs(list(outputs))
-    return [leaf for leaf in leaves if isinstance(leaf, SharedVariable) and is_generator(leaf)]
+    return list(filter(is_shared_generator, graph_inputs(list(outputs))))
 
 
 def is_random(outputs: Iterable[Variable]) -> bool:

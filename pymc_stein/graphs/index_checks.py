@@ -160,9 +160,8 @@ def _blank(like: Variable) -> Variable:
 
 
 def _indexing_nodes(outputs: Iterable[Variable]) -> Iterator[Apply]:
-    for node in dict.fromkeys(
-        variable.owner for variable in ancestors(list(outputs)) if variable.owner
-    ):
+    owners = (variable.owner for variable in ancestors(list(outputs)) if variable.owner)
+    for node in dict.fromkeys(owners):
         op = getattr(node.op, "core_op", node.op)
         if isinstance(op, _UNCHECKED) or any(_indexing_nodes(getattr(op, "inner_outputs", ()))):
             yield node

@@ -16,7 +16,7 @@ from pymc_stein.model.data import observations
 _MOST_SCALARS = 256  # in all; each costs as much as a parameter
 _MOST_VARIABLES = 64
 _LARGEST = 1e150  # its square is finite
-# two columns that agree this far, once standardised, are copies
+# Two scalars are copies if, once standardised, they agree at so many draws and to so many digits.
 _TELLING_DRAWS = 16
 _DIGITS = 4
 

@@ -64,11 +64,11 @@ def is_of_other_draws(logp: Array, recorded: Array) -> bool:
 
 
 def is_from_exact_sampler(trace: Trace) -> bool:
-    """Whether `pm.sample` or `pm.sample_smc` signed the trace, and it is not thinned already."""
+    """Whether the trace has the marks of `pm.sample` or SMC, and is not thinned already."""
     stats = set(trace.groups.get("sample_stats", ()))
-    is_signed = "tuning_steps" in trace.posterior.dataset.attrs
-    is_signed |= bool(stats & {"log_marginal_likelihood", *_OTHER_STEP_STATS})
-    return is_signed and "source_draw" not in trace.posterior.dataset.coords
+    has_marks = "tuning_steps" in trace.posterior.dataset.attrs
+    has_marks |= bool(stats & {"log_marginal_likelihood", *_OTHER_STEP_STATS})
+    return has_marks and "source_draw" not in trace.posterior.dataset.coords
 
 
 def excess_correction(sample: Sample, grid: Array) -> tuple[float, float]:

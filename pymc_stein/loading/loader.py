@@ -52,7 +52,7 @@ class DrawLoader:
 
     def __init__(self, trace: Trace, given_model: Any, compile_kwargs: dict | None) -> None:
         self.trace = trace
-        (self.model, self.adapter) = find_model(given_model)
+        self.model, self.adapter = find_model(given_model)
         if not self.model.free_RVs:
             raise ValueError("The model has no free variables. Pass the one that was sampled.")
         self._compile_kwargs = compile_kwargs or {}

@@ -15,7 +15,7 @@ _MOST_DISPUTED_CHANGE = 0.08
 
 
 class ModelCheck(NamedTuple):
-    """How to align a trace, and on what evidence."""
+    """How to interpret a trace, and on what evidence."""
 
     interpreted: InterpretedTrace | None
     """The best interpretation; None if the model cannot be evaluated at the draws."""
@@ -63,10 +63,9 @@ def run_model_check(candidates: list[InterpretedTrace], use_convergence: bool = 
             return ModelCheck(interpreted=best, evidence="none", mismatch=mismatch)
 
     # 3. With neither, nothing in the trace may speak against the model as it is.
-    if agreeing := [
-        interpreted for interpreted in usable if not interpreted.interpretation.differences
-    ]:
-        return ModelCheck(interpreted=agreeing[0], evidence="agreement")
+    for interpreted in usable:
+        if not interpreted.interpretation.differences:
+            return ModelCheck(interpreted=interpreted, evidence="agreement")
     return ModelCheck(interpreted=usable[0], evidence="none", mismatch=disagreement)
 
 

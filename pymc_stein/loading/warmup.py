@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_stein.alerts import warn
-from pymc_stein.model.adapters.lookup import find_model, signer
+from pymc_stein.model.adapters.lookup import editing_library, find_model
 from pymc_stein.traces.containers import Container, read_groups, write_groups
 
 
@@ -15,7 +15,7 @@ def with_warmup_like_posterior(idata: Container, given_model: Any) -> Container:
     groups = read_groups(idata)
     early = groups.get("warmup_posterior")
     attrs = groups.get("posterior", xr.Dataset()).attrs
-    if early is None or (library := signer(attrs)) is None:
+    if early is None or (library := editing_library(attrs)) is None:
         return idata
     if given_model is None or not isinstance(find_model(given_model)[1], library):
         warn(
@@ -32,7 +32,7 @@ def with_warmup_like_posterior(idata: Container, given_model: Any) -> Container:
         {name: np.concatenate(values.values) for name, values in ordered.items()}
     )
     variables = {
-        k: xr.Variable(values.dims, converted[k].reshape(values.shape), values.attrs)
-        for k, values in ordered.items()
+        name: xr.Variable(values.dims, converted[name].reshape(values.shape), values.attrs)
+        for name, values in ordered.items()
     }
     return write_groups(groups | {"warmup_posterior": early.assign(variables)}, like=idata)

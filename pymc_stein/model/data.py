@@ -67,14 +67,10 @@ class ModelData:
         """
         data: dict[SharedVariable, Array] = {}
         for name, wanted in arrays.items():
-            unknown = [
-                variable
-                for variable in shared_leaves([self._variables[name]])
-                if variable not in data
-            ]
-            for source in (
-                unknown if len(unknown) == 1 else [leaf for leaf in unknown if leaf.ndim][:1]
-            ):
+            leaves = shared_leaves([self._variables[name]])
+            unknown = [leaf for leaf in leaves if leaf not in data]
+            sources = unknown if len(unknown) == 1 else [leaf for leaf in unknown if leaf.ndim]
+            for source in sources[:1]:
                 if (value := self._solved(name, source, wanted, data)) is not None:
                     data[source] = value
             if name in self._stand_ins and unknown and not self._gives(name, wanted, data):

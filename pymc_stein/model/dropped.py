@@ -24,16 +24,13 @@ class DroppedVariable:
         self._name = name
         self._free = model[name]
         self._effect = model[deterministic]
-        named = [
-            parameter
-            for parameter in (*model.free_RVs, *model.deterministics)
-            if parameter is not self._effect
-        ]
+        variables = [*model.free_RVs, *model.deterministics]
+        named = [variable for variable in variables if variable is not self._effect]
         read = set(ancestors([self._effect], blockers=named))
         self._others = [
             variable for variable in named if variable in read and variable is not self._free
         ]
-        self.sources = [deterministic, *(parameter.name for parameter in self._others)]
+        self.sources = [deterministic, *(variable.name for variable in self._others)]
         """The variables that the trace must have."""
 
     def rebuild(self, sources: list[Array], data: Data) -> Array:
@@ -62,7 +59,7 @@ class DroppedVariable:
 
     @cached_property
     def _function(self) -> NumpyFunction:
-        singles = {parameter: parameter.type() for parameter in (self._free, *self._others)}
+        singles = {variable: variable.type() for variable in (self._free, *self._others)}
         stacks = {
             variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
             for variable in singles.values()

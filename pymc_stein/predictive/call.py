@@ -215,8 +215,11 @@ def _left_to_pymc(arguments: Arguments, failure: Exception, progressbar: bool) -
 def _sample_rank(trace: Container, sample_dims: list[str], replicates: int) -> int:
     """Return how many axes of the result run over the draws, having checked that there are any."""
     posterior = posterior_of(trace)
-    sizes = [len(trace)] if isinstance(trace, list) else []
-    if 0 in (sizes if posterior is None else map(posterior.sizes.get, sample_dims)):
+    if posterior is None:
+        is_empty = isinstance(trace, list) and not trace
+    else:
+        is_empty = any(posterior.sizes.get(dim) == 0 for dim in sample_dims)
+    if is_empty:
         raise ValueError("The trace has no draws. Pass what pm.sample or stein_thin returned.")
     rank = 2 if posterior is None else len(sample_dims)
     if not rank and replicates > 1:

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_stein.alerts import listing
 from pymc_stein.core.types import Array, Track
-from pymc_stein.graphs.compiling import generators_of, guard, shared_leaves
+from pymc_stein.graphs.compiling import generators_of, guard, is_shared_generator, shared_leaves
 from pymc_stein.graphs.functions import generator_like
 from pymc_stein.graphs.rewriting import is_tensor, nodes_of
 from pymc_stein.graphs.workers import Executor
@@ -113,9 +113,7 @@ def _forward_graph(
     seen: list[Variable] = []
     for variable in in_order:
         for node in nodes_of([variable], seen):
-            for generator in generators_of(
-                [variable for variable in node.inputs if variable.owner is None]
-            ):
+            for generator in filter(is_shared_generator, node.inputs):
                 new.setdefault(generator, generator_like(generator, name_of[variable]))
         seen.append(variable)
     return list(leaves.values()), clone_replace(outputs, new)
@@ -133,17 +131,15 @@ def _hash_of_inputs(output: Variable) -> int:
 
 
 def _log_fallbacks(outputs: list[Variable], reasons: Mapping[str, str]) -> None:
-    if names := sorted({generator.name for generator in generators_of(outputs)}):
-        log_unbalanced(
-            [repr(name) + (f" ({reasons[name]})" if name in reasons else "") for name in names]
-        )
+    names = sorted({generator.name for generator in generators_of(outputs)})
+    entries = [f"{name!r} ({reasons[name]})" if name in reasons else repr(name) for name in names]
+    if entries:
+        log_unbalanced(entries)
 
 
 def _name_missing_data(error: Exception, variable: Variable) -> None:
     data = [
-        other
-        for other in shared_leaves([variable])
-        if other.name and is_tensor(without_dims(other))
+        leaf for leaf in shared_leaves([variable]) if leaf.name and is_tensor(without_dims(leaf))
     ]
     if missing := [repr(leaf.name) for leaf in data if np.isnan(leaf.get_value(borrow=True)).any()]:
         error.args = (f"{error.args[0]} There is NaN in the data {listing(missing)}.",)

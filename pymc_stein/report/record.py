@@ -11,7 +11,7 @@ from pymc_stein.core.measure import ksd_curves
 from pymc_stein.core.selection import Selection
 from pymc_stein.core.types import Track
 from pymc_stein.loading.source import Source
-from pymc_stein.model.adapters.lookup import signer
+from pymc_stein.model.adapters.lookup import editing_library
 from pymc_stein.traces.convergence import Convergence
 from pymc_stein.traces.focus import Focus
 from pymc_stein.traces.result import (
@@ -104,7 +104,7 @@ def _about_second_derivatives(source: Source, size: int) -> dict[str, str]:
 def next_step(trace: Trace, model: Any) -> str:
     """Say how to keep the gain in predictions, if there is a PyMC model to predict with."""
     attrs = trace.posterior.dataset.attrs
-    if signer(attrs) or not (model is None or hasattr(model, "free_RVs")):
+    if editing_library(attrs) or not (model is None or hasattr(model, "free_RVs")):
         how = "predict within `with pymc_stein.balanced_noise():`"
     elif model is not None or attrs.get("inference_library") == "pymc":
         how = "use pymc_stein.sample_posterior_predictive"

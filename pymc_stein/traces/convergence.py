@@ -23,10 +23,10 @@ _LEAST_SCALARS = 4
 _MOST_VALUES = 2**18
 _BATCHES_A_CHAIN = 16  # whose means show autocorrelation
 _SHORTEST_CHAIN = 4  # that ArviZ accepts
-# as Vehtari et al. (2021) advise
+# Vehtari et al. (2021) advise these two.
 _GOOD_RHAT = 1.01
 _GOOD_ESS = 400
-# beyond these, an estimate of the ESS is itself unreliable
+# Beyond these two, an estimate of the ESS is itself unreliable.
 _MOST_RHAT = 1.05
 _LEAST_ESS = 100
 _APART_RHAT = 1.1  # a sixth of the variance lies between chains

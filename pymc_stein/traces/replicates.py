@@ -22,11 +22,10 @@ def with_repeated_chains(idata: Container, replicates: int) -> Container:
 
     if isinstance(idata, xr.Dataset):
         return repeated(idata)
+    labels = set(chains.values)
     groups = read_groups(idata)
     for name, dataset in groups.items():
-        has_the_chains = "chain" in dataset.dims and set(dataset["chain"].values) == set(
-            chains.values
-        )
+        has_the_chains = "chain" in dataset.dims and set(dataset["chain"].values) == labels
         if has_the_chains and trace.follows_posterior(name):
             groups[name] = repeated(dataset)
     return write_groups(groups, like=idata)

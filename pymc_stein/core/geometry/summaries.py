@@ -30,11 +30,11 @@ def vector_summaries(sample: Sample, weights: Array) -> Array:
     for i, vector in enumerate(vectors):
         part = slice(vector[0], vector[-1] + 1) if vector[-1] - vector[0] < len(vector) else vector
         for rows in chunks(len(sample), len(vector)):
-            z = (sample.points[rows, part] - mean[part]) * units[part]
-            above = np.maximum(z, 0)
-            squares = np.vecdot(z, z)
+            values = (sample.points[rows, part] - mean[part]) * units[part]
+            above = np.maximum(values, 0)
+            squares = np.vecdot(values, values)
             upper = np.vecdot(above, above)
             summaries[rows, i] = np.transpose(
-                [z.max(1), z.min(1), z.sum(1), upper, squares - upper]
+                [values.max(1), values.min(1), values.sum(1), upper, squares - upper]
             )
     return summaries.reshape(len(sample), -1)

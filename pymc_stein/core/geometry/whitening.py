@@ -33,8 +33,8 @@ class Whitening:
         center, sd = weighted_moments(points, weights)
         correlation = np.zeros((len(sd), len(sd)))
         for rows in chunks(len(points), points.shape[1], multiple=32):
-            x = _standardized(points[rows], center, sd) * np.sqrt(weights[rows, None])
-            correlation += x.T @ x
+            scaled = _standardized(points[rows], center, sd) * np.sqrt(weights[rows, None])
+            correlation += scaled.T @ scaled
         root, inverse_root = matrix_powers(correlation, 0.5, -0.5)
         return cls(center=center, sd=sd, root=root, inverse_root=inverse_root)
 

@@ -29,9 +29,9 @@ def _look_up(points: Array, slots: Array, table: Array) -> None:
         slot = slots[i]
         j = 0
         while table[slot] >= 0 and j < points.shape[1]:
-            a = points[table[slot], j]
-            b = points[i, j]
-            if a == b or (a != a and b != b):
+            earlier = points[table[slot], j]
+            value = points[i, j]
+            if earlier == value or (np.isnan(earlier) and np.isnan(value)):
                 j += 1
             else:
                 slot = (slot + 1) & (len(table) - 1)

@@ -5,9 +5,8 @@ import numpy as np
 from pymc_stein.core.numerics.runtime import jit
 from pymc_stein.core.types import Array
 
-# a pass's counts stay in the first cache, and three cover 32 bits
-_BITS = 11
-_PASSES = 3
+_BITS = 11  # so that the counts of one pass stay in the first cache
+_PASSES = 3  # they cover 32 bits
 _DIGITS = 1 << _BITS
 
 

@@ -21,7 +21,7 @@ from pymc_stein.core.search.swaps import Subset, Term
 from pymc_stein.core.types import Array, Track
 
 _PAIRS_UP_TO = 32  # coordinates; in more, that kernel only repeats the others
-# more gain little
+# More candidates than these, in all or for each draw kept, gain little.
 _LEAST_CANDIDATES = 4096
 _CANDIDATES_A_DRAW = 16
 _NEGLIGIBLE_WEIGHT = 1e-4  # of the mean weight

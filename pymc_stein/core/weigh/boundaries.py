@@ -14,9 +14,8 @@ from pymc_stein.core.weigh.burn_in import burn_in
 _SMALLEST_JUMP = 0.05  # in log density; a smaller one biases the weights by less than noise
 
 # Probing the density itself.
-# a boundary that 1% of segments meet is enough to matter
 _SEGMENTS = 256
-_LEAST_HITS = 3
+_LEAST_HITS = 3  # a boundary that 1% of the segments meet is enough to matter
 _HALVINGS = 10  # they shrink a smooth mismatch a billion times
 _ROUNDING_ULPS = 100  # what summing a log density can lose
 _REACH = 10  # in log density, beyond d: draws do not fall further than this below one another
@@ -24,8 +23,7 @@ _REACH = 10  # in log density, beyond d: draws do not fall further than this bel
 # Judging from the draws alone.
 FEWEST_DRAWS = 100  # with fewer, the outermost ones are most of the sample
 _MOST_DRAWS = 4096  # enough for any boundary that matters
-# the outermost draws, whose spacing is looked at
-_EDGE_FRACTION = 0.02
+_EDGE_FRACTION = 0.02  # the outermost draws, whose spacing is looked at
 _LEAST_EDGE_DRAWS = 20
 _EDGE_TAPER = 0.45  # between the 0.25 of a boundary and the 0.65 of a normal tail
 _EDGE_DENSITY = 0.05  # per sd; an edge thinner than this biases nothing
@@ -35,8 +33,7 @@ _LEAST_VISITS = 6  # half of the outermost must come from different periods
 _LEAST_EXPLAINED = 0.5  # a smooth edge's score explains 1, a boundary's 0
 _STANDARD_ERRORS = 3  # by which it must fall short
 _COLUMNS_AT_ONCE = 64  # bounds the copy
-# enough close pairs for several to straddle a jump
-_PAIR_DRAWS = 384
+_PAIR_DRAWS = 384  # they give enough close pairs for several to straddle a jump
 _NEIGHBOURS = 8
 _FAR_PAIR = 9  # times the median squared distance; over longer steps curvature looks like a jump
 _LEAST_JUMPS = 6  # fewer equal mismatches occur by chance
@@ -122,9 +119,9 @@ def judge_from_draws(sample: Sample) -> str | None:
     # At a boundary the mean score points along the normal, which need not be an axis.
     early, late = np.array_split(rows, 2)
     normal = sample.scores[early].mean(axis=0) * sd
-    x = sample.points[late] @ divided(normal, sd)[:, None]
-    s = sample.scores[late] @ divided(normal * sd, normal @ normal)[:, None]
-    if _sharp_edges(x, s, np.arange(len(late)), x.std(axis=0), taper=1).any():
+    positions = sample.points[late] @ divided(normal, sd)[:, None]
+    slopes = sample.scores[late] @ divided(normal * sd, normal @ normal)[:, None]
+    if _sharp_edges(positions, slopes, np.arange(len(late)), positions.std(axis=0), taper=1).any():
         return "the draws end at a boundary across several columns"
     if sample.logp is not None and _jumps(sample, sample.logp, sample.scores, rows, sd):
         return "logp jumps between neighbouring draws"
@@ -168,14 +165,16 @@ def _is_a_boundary(values: Array, slopes: Array, count: int, taper: float) -> bo
 def _jumps(sample: Sample, logp: Array, scores: Array, rows: Array, sd: Array) -> bool:
     """Look for neighbours whose mismatches cluster at one value, well clear of the others'."""
     rows = rows[evenly_spaced(len(rows), _PAIR_DRAWS)]
-    x = divided(sample.points[rows] - sample.points[rows[0]], sd)
-    norms = np.einsum("ij,ij->i", x, x)
-    squared = norms[:, None] + norms - 2 * x @ x.T
+    scaled = divided(sample.points[rows] - sample.points[rows[0]], sd)
+    norms = np.einsum("ij,ij->i", scaled, scaled)
+    squared = norms[:, None] + norms - 2 * scaled @ scaled.T
     np.fill_diagonal(squared, np.inf)
-    a = np.repeat(np.arange(len(rows)), _NEIGHBOURS)
-    b = np.argpartition(squared, _NEIGHBOURS)[:, :_NEIGHBOURS].ravel()
-    close = squared[a, b] < _FAR_PAIR * np.median(squared[a, b])
-    pairs = np.unique(np.minimum(a, b)[close] * len(rows) + np.maximum(a, b)[close])
+    centers = np.repeat(np.arange(len(rows)), _NEIGHBOURS)
+    neighbours = np.argpartition(squared, _NEIGHBOURS)[:, :_NEIGHBOURS].ravel()
+    close = squared[centers, neighbours] < _FAR_PAIR * np.median(squared[centers, neighbours])
+    pairs = np.unique(
+        np.minimum(centers, neighbours)[close] * len(rows) + np.maximum(centers, neighbours)[close]
+    )
     draws = _Ends(points=sample.points, logp=logp, scores=scores)
     errors = np.zeros(len(pairs))
     for part in chunks(len(pairs), len(sd)):

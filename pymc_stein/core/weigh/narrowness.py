@@ -34,9 +34,10 @@ def narrowest(points: Array, scores: Array, weights: Array) -> tuple[float, Arra
         return points[rows] @ covector - mean @ covector, scores[rows] @ (direction * sd)
 
     def apply(direction: Array) -> Array:
-        x, s = (weights[:half] * part for part in project(slice(half), direction))
-        both = (x @ scores[:half]) * sd + divided(s @ points[:half] - s.sum() * mean, sd)
-        return (sd == 0) * direction - both / (2 * weights[:half].sum())
+        positions, slopes = (weights[:half] * part for part in project(slice(half), direction))
+        of_scores = (positions @ scores[:half]) * sd
+        of_points = divided(slopes @ points[:half] - slopes.sum() * mean, sd)
+        return (sd == 0) * direction - (of_scores + of_points) / (2 * weights[:half].sum())
 
     if width <= _DENSE_UP_TO:
         direction = np.linalg.eigh([apply(axis) for axis in np.eye(width)])[1][:, 0]

@@ -105,10 +105,10 @@ def _about_modes(modes: ModeFindings, sample: Sample) -> str:
         + f"from {mode.proportion:.2f} to {mode.probability:.2f}"
         for mode in modes.each
     ]
-    mismatch = "" if modes.is_sure else " The estimates are rough, so the weights may be wrong."
+    doubt = "" if modes.is_sure else " The estimates are rough, so the weights may be wrong."
     return (
         f"{found} and were reweighted by each mode's estimated probability ({'; '.join(changes)})."
-        f"{mismatch} {advice}"
+        f"{doubt} {advice}"
     )
 
 

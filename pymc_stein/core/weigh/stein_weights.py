@@ -7,6 +7,7 @@ the constraints; compare the control variates of Mira, Solgi and Imparato (2013)
 """
 
 from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -100,13 +101,12 @@ def _whitened_features(points: Array, scores: Array, weights: Array) -> Array:
     width = points.shape[1]
     if whitening.dimension < width:
         return _features(points, scores, whitening.center)
-    x = whitening.points(points)
-    s = whitening.scores(scores)
-    i, j = np.triu_indices(width if width <= _ALL_PAIRS_UP_TO else 0, 1)
-    features = _features(x, s, np.zeros(width), extra=len(i))
-    x = np.ascontiguousarray(x.T)
-    for row, a, b in zip(features[2 * width :], i, j, strict=True):
-        row[:] = features[a] * x[b] + features[b] * x[a]
+    whitened = whitening.points(points)
+    pairs = list(combinations(range(width), 2)) if width <= _ALL_PAIRS_UP_TO else []
+    features = _features(whitened, whitening.scores(scores), np.zeros(width), extra=len(pairs))
+    coordinates = np.ascontiguousarray(whitened.T)
+    for row, (i, j) in zip(features[2 * width :], pairs, strict=True):
+        row[:] = features[i] * coordinates[j] + features[j] * coordinates[i]
     return features
 
 

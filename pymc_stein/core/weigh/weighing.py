@@ -140,10 +140,8 @@ def _debiased(given: WeightedSample, size: int, track: Track) -> tuple[WeightedS
     if len(modes) == 1:
         before = effective_size(within.past_burn_in, sample.first)
         tilt = max(before / findings.supported_size - 1, 0)
-    weights = probabilities @ within.weights
-    return WeightedSample(
-        sample=sample, rows=given.rows, weights=weights, corrected=True, tilt=tilt
-    ), findings
+    weighted = replace(given, weights=probabilities @ within.weights, corrected=True, tilt=tilt)
+    return weighted, findings
 
 
 def _logp_or_stand_in(given: WeightedSample) -> Array:

@@ -38,7 +38,7 @@ class Adapter:
         return hasattr(holder, "free_RVs")
 
     @staticmethod
-    def has_signed(attrs: Mapping) -> bool:
+    def has_edited(attrs: Mapping) -> bool:
         """Whether these are the attributes of a posterior that the library has edited."""
         return False
 

@@ -47,7 +47,7 @@ class Bambi(Adapter):
         return hasattr(holder, "backend") and (is_bambis or hasattr(holder, "center_predictors"))
 
     @staticmethod
-    def has_signed(attrs: Mapping) -> bool:
+    def has_edited(attrs: Mapping) -> bool:
         return attrs.get("modeling_interface") == "bambi"
 
     @property
@@ -73,10 +73,10 @@ class Bambi(Adapter):
         }
 
     def conversions(self, attrs: Mapping) -> tuple[bool, ...]:
-        """It moves the intercept, and signs the trace, after MCMC and Laplace but not after VI."""
+        """After MCMC and Laplace it moves the intercept and sets an attribute, but not after VI."""
         if self._layout is None or not self._layout.centrings:
             return (False,)
-        return (True,) if self.has_signed(attrs) else (True, False)
+        return (True,) if self.has_edited(attrs) else (True, False)
 
     def to_sampled(self, draws: DrawsByName) -> DrawsByName:
         return self._with_intercepts_moved(draws, sign=1)

@@ -79,9 +79,9 @@ def _only_one_held(holders: list[Any]) -> Adapter | None:
     return next(iter(found.values()), None)
 
 
-def signer(attrs: Mapping) -> type[Adapter] | None:
+def editing_library(attrs: Mapping) -> type[Adapter] | None:
     """Return the adapter of the library that edited a posterior, if its attributes name one."""
-    return next((adapter for adapter in adapters() if adapter.has_signed(attrs)), None)
+    return next((adapter for adapter in adapters() if adapter.has_edited(attrs)), None)
 
 
 def which_object() -> str:

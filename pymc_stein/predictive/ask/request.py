@@ -56,11 +56,10 @@ def _noted_call(arguments: Arguments) -> tuple[Request, bool]:
     notes = _Notes()
     mode = Mode(notes, optimizer=None)
     arrays = call_pymc(arguments, progressbar=False, compile_kwargs={"mode": mode})
-    request = Request(
-        draws={name: [call[i] for call in notes.calls] for i, name in enumerate(notes.names)},
-        count=len(notes.calls),
-        arrays=arrays,
-    )
+    draws = {}
+    for place, name in enumerate(notes.names):
+        draws[name] = [call[place] for call in notes.calls]
+    request = Request(draws=draws, count=len(notes.calls), arrays=arrays)
     counts = {prod(arrays[name].shape[:-1]) for name in request.names}
     return request, not notes.functions or counts == {request.count}
 

@@ -50,7 +50,7 @@ class PanjerCounts(ABC):
             (1, *uniform.shape[1:]), *(parameter.shape for parameter in parameters)
         )
         targets = uniform.reshape(-1, prod(shape))
-        mass, a, b, largest = (_flat(parameter, shape) for parameter in self.recursion(*parameters))
+        mass, a, b, largest = (_flat(term, shape) for term in self.recursion(*parameters))
         reach = (a + b + _REACH * np.sqrt(a + b)) / (1 - a)
         longest = _LONGEST_WALK if levels.is_rough else _LONGEST_WALK_FROM_ZERO
         (large,) = np.nonzero(~((mass > _LEAST_MASS) & (reach < longest)))

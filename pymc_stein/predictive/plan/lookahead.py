@@ -118,18 +118,18 @@ def _path(
     start: Variable, graph: ForwardGraph, part: LinearPart, passes_first: bool = False
 ) -> list[Variable]:
     """Follow a variable while no step mixes its scalars, up to one that is asked for."""
+
+    def keeps_scalars_apart(node: Apply) -> bool:
+        if node.outputs[0] not in part.fed or adds_up(node) or is_running_sum(node):
+            return False
+        return sum(variable is start or variable in part.fed for variable in node.inputs) == 1
+
     path = [start]
     while path[-1] not in graph.outputs or (passes_first and len(path) == 1):
-        onward = [
-            node.outputs[0]
-            for node in graph.readers[path[-1]]
-            if node.outputs[0] in part.fed
-            and not (adds_up(node) or is_running_sum(node))
-            and sum(variable is start or variable in part.fed for variable in node.inputs) == 1
-        ]
-        if not onward:
+        onward = next(filter(keeps_scalars_apart, graph.readers[path[-1]]), None)
+        if onward is None:
             break
-        path.append(onward[0])
+        path.append(onward.outputs[0])
     return path
 
 
@@ -138,7 +138,7 @@ def _trimmed(path: list[Variable], paces: Paces, is_step: bool) -> list[Variable
 
     def matters(variable: Variable) -> bool:
         others = [other for other in variable.owner.inputs if other not in path]
-        varies = is_step or any(paces[variable] > Pace.NEVER for variable in others)
+        varies = is_step or any(paces[other] > Pace.NEVER for other in others)
         return scalar_op(variable.owner) is not None and varies
 
     last = max((i for i, variable in enumerate(path) if i and matters(variable)), default=0)

@@ -41,7 +41,7 @@ class Paces:
     def __getitem__(self, variable: Variable) -> Pace:
         if variable not in self._paces:
             for node in nodes_of([variable], self._paces):
-                paces = [self._paces.get(variable, Pace.NEVER) for variable in node.inputs]
+                paces = [self._paces.get(read, Pace.NEVER) for read in node.inputs]
                 if is_balanced(node) or draws_noise(node):
                     paces.append(Pace.EACH_TIME)
                 self._paces |= dict.fromkeys(node.outputs, max(paces, default=Pace.NEVER))
@@ -88,15 +88,13 @@ class Program:
         ]
         self._pieces: list[_Piece] = []
         for pace in reversed(Pace):
-            if writes := [
-                target for target in wanted if target not in known and paces[target] == pace
-            ]:
-                given = {*known, *(variable for variable in tensors if paces[variable] < pace)}
-                reads = read_from(given, writes)
-                self._pieces.insert(
-                    0, _Piece(pace=pace, reads=reads, writes=writes, compile=compile_)
-                )
-                wanted = list(dict.fromkeys([*wanted, *reads]))
+            writes = [target for target in wanted if target not in known and paces[target] == pace]
+            if not writes:
+                continue
+            slower = [variable for variable in tensors if paces[variable] < pace]
+            reads = read_from({*known, *slower}, writes)
+            self._pieces.insert(0, _Piece(pace=pace, reads=reads, writes=writes, compile=compile_))
+            wanted = list(dict.fromkeys([*wanted, *reads]))
 
     def compile(self) -> None:
         """Compile now, so that an error in that is not taken for one in the values."""

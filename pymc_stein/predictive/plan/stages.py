@@ -70,7 +70,7 @@ def plan(outputs: list[Variable], paces: Paces, is_step: bool = False) -> list[S
             *node.inputs,
             *(variable for ahead in lookaheads.values() for variable in ahead.reads),
         ]
-        depths[node] = max((depths[target] + 1 for target in _balanced_sources(targets)), default=0)
+        depths[node] = max((depths[source] + 1 for source in _balanced_sources(targets)), default=0)
         stage = stages[depths[node]]
         stage.nodes.append(node)
         stage.lookaheads |= lookaheads

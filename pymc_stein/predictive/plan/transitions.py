@@ -32,17 +32,17 @@ def transition_of(
     shock = linear_path[0]
     graph = part.graph
     followers = _followers(shock, part)
-    # A function that is the same in all rows is balanced as soon as its argument is.
-    states = [
-        variable
-        for variable in followers
-        if variable not in linear_path
-        and is_tensor(variable)
-        and variable.type.broadcastable == shock.type.broadcastable
-        and any(
-            paces[read] > Pace.NEVER for read in _reads(variable, linear_path, followers, graph)
-        )
-    ]
+
+    def is_better_key(variable: Variable) -> bool:
+        if variable in linear_path or not is_tensor(variable):
+            return False
+        if variable.type.broadcastable != shock.type.broadcastable:
+            return False
+        # A function that is the same in all rows is balanced as soon as its argument is.
+        reads = _reads(variable, linear_path, followers, graph)
+        return any(paces[read] > Pace.NEVER for read in reads)
+
+    states = list(filter(is_better_key, followers))
     if linear_path[-1] in graph.outputs:  # which is still sorted by, among equal states
         states = [state for state in states if state in graph.outputs and state not in part.fed]
         states = [state for state in states if not state.dtype.startswith("float")]

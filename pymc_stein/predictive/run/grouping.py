@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Apply
 
+from pymc_stein.core.types import Array
 from pymc_stein.fallbacks import Attempt, reason
 from pymc_stein.graphs.functions import Function
 from pymc_stein.predictive.failures import (
@@ -98,19 +99,15 @@ class Grouping:
         with self._noting_failure():
             operands = self._prepare([values[operand] for operand in operands_of(self._node)])
             keys = [program.run(values, since) for program in self._keys]
+            shapes = [tuple(values[shape_of(output)].tolist()) for output in self._node.outputs]
             layout = _Layout(
-                outcomes=tuple(
-                    tuple(values[shape_of(output)].tolist()) for output in self._node.outputs
-                ),
-                operands=tuple(operand.shape for operand in operands),
-                keys=tuple(tuple(value.shape for value in of_outcome) for of_outcome in keys),
+                outcomes=tuple(shapes), operands=_shapes(operands), keys=tuple(map(_shapes, keys))
             )
             if layout not in self._costs:
                 self._note_cost(layout, self.sampler.cost(operands, layout.outcomes))
             if layout not in self._waiting:
                 self._waiting[layout] = _Waiting(
-                    operands=[TableBuilder() for _ in operands],
-                    keys=[[TableBuilder() for _ in of_outcome] for of_outcome in keys],
+                    operands=_builders(operands), keys=list(map(_builders, keys))
                 )
             waiting = self._waiting[layout]
             waiting.rows.append(row)
@@ -147,12 +144,10 @@ class Grouping:
             self.failure = TOO_SLOW
 
     def _group(self, layout: _Layout, waiting: _Waiting) -> Group:
-        keys = [
-            program.keys(shape, len(waiting.rows), [builder.build() for builder in builders])
-            for program, shape, builders in zip(
-                self._keys, layout.outcomes, waiting.keys, strict=True
-            )
-        ]
+        keys = []
+        for program, shape, builders in zip(self._keys, layout.outcomes, waiting.keys, strict=True):
+            tables = [builder.build() for builder in builders]
+            keys.append(program.keys(shape, len(waiting.rows), tables))
         return Group(
             operands=[builder.build() for builder in waiting.operands],
             keys=keys,
@@ -171,3 +166,11 @@ class Grouping:
             self.failure = reason(error.error)
         elif error is not None:
             self.failure = reason(error)
+
+
+def _shapes(values: list[Array]) -> tuple[Shape, ...]:
+    return tuple(value.shape for value in values)
+
+
+def _builders(values: list[Array]) -> list[TableBuilder]:
+    return [TableBuilder() for _ in values]

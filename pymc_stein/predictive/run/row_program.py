@@ -97,7 +97,9 @@ def _fresh_global_seed(is_needed: bool) -> Iterator[None]:
 
 def changed_at(row: int, replicates: int) -> Pace:
     """Return the slowest pace at which values change on coming to a row."""
-    return Pace.EACH_TIME if row % replicates else Pace(min(row, Pace.EACH_DRAW))
+    if row == 0:
+        return Pace.NEVER
+    return Pace.EACH_TIME if row % replicates else Pace.EACH_DRAW
 
 
 def spread_over(

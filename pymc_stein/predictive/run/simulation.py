@@ -104,25 +104,26 @@ class Simulation:
         columns = self._new_columns([*noise, *stage.shared(self._stored)])
         kept = _Kept(columns, exempt={*noise, *self._outputs.values()})
         outputs = list(self._outputs.values())
-        nodes = [
+        groupings = [
             Grouping(node, stage, self._settings.paces, self._stream, is_always_used(node, outputs))
             for node in stage.nodes
         ]
-        waiting_bytes = max(node.sampler.waiting_bytes for node in nodes)
+        waiting_bytes = max(grouping.sampler.waiting_bytes for grouping in groupings)
         for row, values, since in self._evaluated(stage, list(columns), resources):
             kept.add(row, values)
-            for node in nodes:
-                node.add(row, values, since)
-            _raise_failures(nodes)
-            excess = sum(node.held_bytes - node.outcome_bytes for node in nodes)
-            if excess > waiting_bytes or (row + 1) % budget.MOST_ROWS == 0 or row + 1 == self._rows:
-                for node in nodes:
-                    node.draw(resources)
-                _raise_failures(nodes)
+            for grouping in groupings:
+                grouping.add(row, values, since)
+            _raise_failures(groupings)
+            excess = sum(grouping.held_bytes - grouping.outcome_bytes for grouping in groupings)
+            ends_group = (row + 1) % budget.MOST_ROWS == 0 or row + 1 == self._rows
+            if ends_group or excess > waiting_bytes:
+                for grouping in groupings:
+                    grouping.draw(resources)
+                _raise_failures(groupings)
         self._stored |= kept.columns
-        for node in nodes:
-            node.log_if_groups_were_small()
-            self._stored |= node.columns
+        for grouping in groupings:
+            grouping.log_if_groups_were_small()
+            self._stored |= grouping.columns
 
     def _collect(self, stage: Stage, resources: Resources) -> dict[str, Array]:
         columns = self._new_columns(
@@ -236,8 +237,8 @@ def _seeds_of_generators(outputs: list[Variable], stream: Stream) -> dict[Variab
     return seeds
 
 
-def _raise_failures(nodes: list[Grouping]) -> None:
-    if reasons := {node.name: node.failure for node in nodes if node.failure}:
+def _raise_failures(groupings: list[Grouping]) -> None:
+    if reasons := {grouping.name: grouping.failure for grouping in groupings if grouping.failure}:
         raise BalanceError(reasons)
 
 

@@ -1,7 +1,7 @@
 """Run a graph for all rows at once, as a scan's step is run many times."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -81,13 +81,11 @@ class Step:
             variable: np.broadcast_to(np.zeros((), variable.dtype), shape)
             for variable, shape in shapes.items()
         }
-        costs = [
-            node.op.sampler.cost(
-                [blanks[operand] for operand in operands_of(node)],
-                [blanks[output].shape for output in node.outputs],
-            )
-            for node in self.nodes
-        ]
+        costs = []
+        for node in self.nodes:
+            operands = [blanks[operand] for operand in operands_of(node)]
+            outcome_shapes = [blanks[output].shape for output in node.outputs]
+            costs.append(node.op.sampler.cost(operands, outcome_shapes))
         held = sum(
             blank.nbytes for variable, blank in blanks.items() if self._paces[variable] > Pace.NEVER
         )
@@ -101,13 +99,12 @@ class Step:
         ]
         in_graph = _NODE_SECONDS * len(each_step) + _STAGE_SECONDS * len(self.stages)
         in_graph += _TRANSITION_SECONDS * len(tried)
-        is_batched = has_fixed_shapes(self.outputs, self.inputs)
+        in_each_row = 0 if has_fixed_shapes(self.outputs, self.inputs) else in_graph / 2
         return Cost(
             items=1,
             item_bytes=held + max((cost.row_bytes + cost.item_bytes for cost in costs), default=0),
             chunk_seconds=in_graph + sum(cost.chunk_seconds for cost in costs),
-            row_seconds=sum(cost.row_seconds for cost in costs)
-            + (0 if is_batched else in_graph / 2),
+            row_seconds=sum(cost.row_seconds for cost in costs) + in_each_row,
             pymc_row_seconds=sum(cost.pymc_row_seconds for cost in costs),
         )
 
@@ -164,12 +161,9 @@ class StepRun:
         for compiled in step.stages:
             compiled.program.run(values, since)
             for node in compiled.stage.nodes:
-                keys = [
-                    replace(
-                        self._keys(compiled.keys[output], output, since), path=path_of.get(output)
-                    )
-                    for output in node.outputs
-                ]
+                keys = [self._keys(compiled.keys[output], output, since) for output in node.outputs]
+                for output, of_output in zip(node.outputs, keys, strict=True):
+                    of_output.path = path_of.get(output)
                 values.update(zip(node.outputs, self._drawn(node, keys, number), strict=True))
         return [values[output] for output in step.outputs]
 
@@ -180,7 +174,8 @@ class StepRun:
             raise ValueError("a shape differs between draws")
         pairs = zip(program.run(self._values, since), program.variables, strict=False)
         tables = [Table.of(value, variable.ndim, rows) for value, variable in pairs]
-        keys = program.keys(tuple((shape[0] if shape.ndim > 1 else shape).tolist()), rows, tables)
+        of_one_row = shape[0] if shape.ndim > 1 else shape
+        keys = program.keys(tuple(of_one_row.tolist()), rows, tables)
         if program.has_transition:
             keys.transition = partial(program.states, self._values, keys.shape)
         return keys

@@ -100,15 +100,13 @@ def family_of(node: Apply | None, is_private: Callable[[Variable], bool]) -> Fam
         base = family_of(op.base_rv_op.make_node(*node.inputs[:-2]), is_private)
         return Truncated(node, base) if isinstance(base, Plain) else None
     if isinstance(op, BaseMixtureRV):
-        components = [
-            is_private(variable) and family_of(variable.owner, is_private)
-            for variable in node.inputs[2:]
-        ]
-        return (
-            Mixture(node, [component for component in components if component])
-            if all(components)
-            else None
-        )
+        components = []
+        for variable in node.inputs[2:]:
+            component = family_of(variable.owner, is_private) if is_private(variable) else None
+            if component is None:
+                return None
+            components.append(component)
+        return Mixture(node, components)
     if isinstance(op, SymbolicRandomVariable) and "[size]" not in (op.extended_signature or ""):
         return None
     return Plain(node)

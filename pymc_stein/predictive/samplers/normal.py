@@ -85,9 +85,8 @@ class _Factoring:
     def __call__(self, values: list[Array]) -> list[Array]:
         mean, covariance, last_noise = values
         width = covariance.shape[-1] - last_noise.shape[-1]
-        if covariance.shape != self._covariance.shape or not are_equal(
-            covariance, self._covariance
-        ):
+        has_same_shape = covariance.shape == self._covariance.shape
+        if not has_same_shape or not are_equal(covariance, self._covariance):
             self._factor(covariance, width)
         if last_noise.shape[-1]:
             mean = mean + (self._root[..., width:] @ last_noise[..., None])[..., 0]

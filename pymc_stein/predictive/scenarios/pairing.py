@@ -1,7 +1,6 @@
 """Start a call's noise from its seed and its block, and say where scenarios could not share it."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class Pairing:
                 f"a block remembers at most {limit}, at 8 bytes an outcome. Predict fewer outcomes "
                 "at a time, and finish with one seed before the next",
             )
-        failures = _of_values(self.fallbacks)
+        failures = _caused_by_values(self.fallbacks)
         if failed := (shared.balanced & failures.keys()) - shared.fallbacks.keys():
             _warn_unpaired(
                 failed, "it could not be balanced here. Make this call the block's first"
@@ -44,7 +43,7 @@ class Pairing:
         shared.fallbacks.update(failures)
 
 
-def _of_values(fallbacks: Mapping[str, Any]) -> dict[str, str]:
+def _caused_by_values(fallbacks: Mapping[str, str]) -> dict[str, str]:
     """Leave out what shapes decide, which comes again by itself wherever the shapes do."""
     return {name: why for name, why in fallbacks.items() if why != TOO_SLOW}
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import MergeOptimizer
@@ -19,7 +18,7 @@ from pytensor.tensor.random.basic import DirichletRV, MultinomialRV, MvNormalRV,
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_stein.fallbacks import Attempt, reason
-from pymc_stein.graphs.compiling import is_generator
+from pymc_stein.graphs.compiling import is_generator, is_shared_generator
 from pymc_stein.graphs.functions import Options, generator_like, new_generator
 from pymc_stein.graphs.rewriting import inlined, lowered, nodes_of, rebuilt, rewritten
 from pymc_stein.internals.of_pymc import MatrixNormalRV, SymbolicRandomVariable
@@ -90,9 +89,8 @@ class Translator:
                 place = _Place(name=name, part=(counts[name],))
                 counts[name] += 1
                 family = families.get(node)
-                operands = (
-                    [new.get(operand, operand) for operand, _ in family.operands] if family else []
-                )
+                operands = [operand.variable for operand in family.operands] if family else []
+                operands = [new.get(operand, operand) for operand in operands]
                 with Attempt(f"Translating {name!r}") as translating:
                     results = self._balanced(copy, place, family, operands)
                 if translating.error is not None:
@@ -179,9 +177,7 @@ def _generator_name(variable: Variable) -> str | None:
         if not earlier:
             return None  # made from a seed within the graph, and so the same at each draw
         variable = earlier[0]
-    return (
-        variable.name if is_generator(variable) and isinstance(variable, SharedVariable) else None
-    )
+    return variable.name if is_shared_generator(variable) else None
 
 
 def _inlined_if_among(ops: Collection[Op], node: Apply) -> list[Variable] | None:

@@ -15,8 +15,7 @@ from pymc_stein.core.types import Array
 
 _SMALLEST_MODE = 10  # draws; fewer cannot show a slope
 _MOST_MODES = 32  # each is weighed on its own
-# those least like a normal's are looked at
-_MOST_COORDINATES = 64
+_MOST_COORDINATES = 64  # those that are least like a normal's are looked at
 _DRAWS_A_COORDINATE = 4
 _USUAL_DRAWS = 1024
 _OUTERMOST = 64  # a rare mode shows among these
@@ -88,28 +87,28 @@ def _cut(points: Array, scores: Array, chain: Array) -> tuple[Array, Array] | No
     if not count:
         return None
     columns = np.argsort(-oddness)[:count]
-    x = points.take(columns, axis=1)
-    x -= x.mean(axis=0)
-    sd = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
-    x /= sd
-    root, inverse_root = matrix_powers(x.T @ x / len(x), 0.5, -0.5)
-    y = x @ inverse_root
-    rows = _looked_at(np.einsum("ij,ij->i", y, y))
+    standardized = points.take(columns, axis=1)
+    standardized -= standardized.mean(axis=0)
+    sd = np.sqrt(np.einsum("ij,ij->j", standardized, standardized) / len(standardized))
+    standardized /= sd
+    root, inverse_root = matrix_powers(standardized.T @ standardized / len(standardized), 0.5, -0.5)
+    whitened = standardized @ inverse_root
+    rows = _looked_at(np.einsum("ij,ij->i", whitened, whitened))
 
     def whitened_scores(rows: Array | slice) -> Array:
         return scores[rows].take(columns, axis=1) * sd @ root
 
-    proposals = _proposals(y[rows], whitened_scores(rows), root, chain[rows])
-    depths = _valleys(proposals @ y[rows].T)[0]
+    proposals = _proposals(whitened[rows], whitened_scores(rows), root, chain[rows])
+    depths = _valleys(proposals @ whitened[rows].T)[0]
     promising = [best for best in np.argsort(-depths)[:_TRIED] if depths[best] > _PROMISING]
-    s = whitened_scores(slice(None if promising else 0))
+    all_scores = whitened_scores(slice(None if promising else 0))
     for best in promising:
-        if found := _refined(proposals[best], y, s):
+        if found := _refined(proposals[best], whitened, all_scores):
             refined, place = found
             covector = inverse_root @ refined
             direction = np.zeros(points.shape[1])
             direction[columns] = covector / sd
-            return direction, y @ refined > place
+            return direction, whitened @ refined > place
     return None
 
 
@@ -122,7 +121,7 @@ def _looked_at(radii: Array) -> Array:
     return np.union1d(usual, np.argpartition(radii, -_OUTERMOST)[-_OUTERMOST:])
 
 
-def _proposals(y: Array, s: Array, root: Array, chain: Array) -> Array:
+def _proposals(points: Array, scores: Array, root: Array, chain: Array) -> Array:
     """Return directions, one a row, for whitened draws and scores.
 
     Between modes the draws spread far while the scores stay large, which no normal allows.
@@ -131,21 +130,21 @@ def _proposals(y: Array, s: Array, root: Array, chain: Array) -> Array:
     def leading(values: Array) -> Array:
         return np.linalg.eigh(values.T @ values)[1][:, -_PROPOSALS:].T
 
-    radii = np.einsum("ij,ij->i", y, y)
-    stretches = chain + np.arange(len(y)) * _STRETCHES // len(y)
-    outermost = y[np.argsort(-radii)[: _PROPOSALS * _SMALLEST_MODE : _SMALLEST_MODE]]
+    radii = np.einsum("ij,ij->i", points, points)
+    stretches = chain + np.arange(len(points)) * _STRETCHES // len(points)
+    outermost = points[np.argsort(-radii)[: _PROPOSALS * _SMALLEST_MODE : _SMALLEST_MODE]]
     # Within the directions between modes, each one's draws point away from all the others.
-    between = leading(s)
-    centers = y[evenly_spaced(len(y), 2 * _PROPOSALS, 0.5)] @ between.T @ between
+    between = leading(scores)
+    centers = points[evenly_spaced(len(points), 2 * _PROPOSALS, 0.5)] @ between.T @ between
     return np.vstack(
         [
             between,
             leading(root),
             root[:_PROPOSALS],
-            leading(group_means(y, uniform(len(y)), stretches)[0]),
+            leading(group_means(points, uniform(len(points)), stretches)[0]),
             outermost,
             centers,
-            radii @ y,  # the skew
+            radii @ points,  # the skew
         ]
     )
 
@@ -177,58 +176,66 @@ def _valleys(positions: Array) -> tuple[Array, Array]:
     return depths, places
 
 
-def _refined(direction: Array, y: Array, s: Array) -> tuple[Array, float] | None:
+def _refined(direction: Array, points: Array, scores: Array) -> tuple[Array, float] | None:
     """Turn toward the direction that best separates the two sides; return it and the cut."""
     best = None
     deepest = _DEEP
     for _ in range(_REFINEMENTS):
-        positions = y @ direction
+        positions = points @ direction
         (depth,), (place,) = _valleys(positions[None])
         beyond = positions > place
         if depth < _PROMISING or min(beyond.sum(), (~beyond).sum()) < _SMALLEST_MODE:
             break
-        if _is_one_hill(y, s, beyond) or _is_on_a_slope(s[beyond]) or _is_on_a_slope(s[~beyond]):
+        if (
+            _is_one_hill(points, scores, beyond)
+            or _is_on_a_slope(scores[beyond])
+            or _is_on_a_slope(scores[~beyond])
+        ):
             break
         sides = ((~beyond, 1), (beyond, -1))
         # Beside an empty valley it is enough that the density does not clearly rise into it.
         most = _STANDARD_ERRORS if depth > _EMPTY else -_STANDARD_ERRORS
-        if depth > deepest and all(_slope(y, s, on, sign * direction) < most for on, sign in sides):
+        if depth > deepest and all(
+            _slope(points, scores, on_side, sign * direction) < most for on_side, sign in sides
+        ):
             best = (direction, float(place))
             deepest = depth
         elif best is not None:
             break
-        direction = y[beyond].mean(axis=0) - y[~beyond].mean(axis=0)  # Fisher's, once whitened
+        direction = points[beyond].mean(axis=0) - points[~beyond].mean(
+            axis=0
+        )  # Fisher's, once whitened
     return best
 
 
-def _is_one_hill(y: Array, s: Array, beyond: Array) -> bool:
+def _is_one_hill(points: Array, scores: Array, beyond: Array) -> bool:
     """Whether the sides are pulled together as one normal's would be, like chains that mix slowly.
 
     Around separate modes, the scores cancel on each side.
     """
-    slopes = s @ (y[beyond].mean(axis=0) - y[~beyond].mean(axis=0))
+    slopes = scores @ (points[beyond].mean(axis=0) - points[~beyond].mean(axis=0))
     pull = slopes[~beyond].mean() - slopes[beyond].mean()
     return bool(pull > _MOST_PULL * (slopes.var() - pull**2 * beyond.var()))
 
 
-def _is_on_a_slope(s: Array) -> bool:
+def _is_on_a_slope(scores: Array) -> bool:
     """Whether the mean score is over an sd from 0 in a typical direction, as during burn-in."""
-    if len(s) < 2 * s.shape[1]:  # too few to tell
+    if len(scores) < 2 * scores.shape[1]:  # too few to tell
         return False
-    mean = s.mean(axis=0)
-    return bool(mean @ np.linalg.lstsq(np.atleast_2d(np.cov(s.T)), mean)[0] > len(mean))
+    mean = scores.mean(axis=0)
+    return bool(mean @ np.linalg.lstsq(np.atleast_2d(np.cov(scores.T)), mean)[0] > len(mean))
 
 
-def _slope(y: Array, s: Array, on_side: Array, direction: Array) -> float:
+def _slope(points: Array, scores: Array, on_side: Array, direction: Array) -> float:
     """Return the slope along `direction`, in standard errors, at the draws farthest that way.
 
     The slope of the positions' own density is the mean of s . v for any v with direction . v = 1.
     The v is taken that has the least noise: along others, correlations would bury the slope.
     """
     # A side may hold several modes, and the nearest may be small.
-    order = np.flatnonzero(on_side)[np.argsort(-(y[on_side] @ direction))]
-    near = s[order[:ROUGH_DRAWS]]
-    squares = near.T @ near + len(direction) / len(s) * s.T @ s
+    order = np.flatnonzero(on_side)[np.argsort(-(points[on_side] @ direction))]
+    near = scores[order[:ROUGH_DRAWS]]
+    squares = near.T @ near + len(direction) / len(scores) * scores.T @ scores
     slopes = near @ np.linalg.lstsq(squares, direction)[0]
     fronts = (slopes[: len(slopes) // parts] for parts in (2, 4, 8, 16) if len(slopes) >= 5 * parts)
     return min(float(divided(front.mean() * np.sqrt(len(front)), front.std())) for front in fronts)

@@ -79,24 +79,26 @@ def log_mass(points: Array, scores: Array, logp: Array, weights: Array) -> tuple
     return float(-total), float(max(np.linalg.norm(deviations), np.linalg.norm(batches)))
 
 
-def _log_g(at: Array, points: Array, scores: Array, weights: Array) -> Array:
+def _log_g(others: Array, points: Array, scores: Array, weights: Array) -> Array:
+    """Evaluate the normal that is fitted to some weighted points and scores at other points."""
     mean, sd = weighted_moments(points, weights)
     moving = sd > 0
-    x, at = ((values - mean)[:, moving] / sd[moving] for values in (points, at))
-    s = scores[:, moving] * sd[moving]
-    root = _precision_root(x, s - weights @ s, weights)
-    mean_score = weights @ s
-    radii = np.square(at @ root - np.linalg.solve(root, mean_score)).sum(axis=1)
+    points = (points - mean)[:, moving] / sd[moving]
+    others = (others - mean)[:, moving] / sd[moving]
+    scores = scores[:, moving] * sd[moving]
+    mean_score = weights @ scores
+    root = _precision_root(points, scores - mean_score, weights)
+    radii = np.square(others @ root - np.linalg.solve(root, mean_score)).sum(axis=1)
     log_g = np.linalg.slogdet(root)[1] - np.log(sd[moving]).sum() - radii / 2
-    return np.where(radii < 2 * gammaincinv(x.shape[1] / 2, _COVERED), log_g, -np.inf)
+    return np.where(radii < 2 * gammaincinv(points.shape[1] / 2, _COVERED), log_g, -np.inf)
 
 
-def _precision_root(x: Array, s: Array, weights: Array) -> Array:
+def _precision_root(points: Array, scores: Array, weights: Array) -> Array:
     """Return W with W W' the geometric mean of the scores' covariance and the points' inverse."""
-    if _DRAWS_A_COORDINATE * x.shape[1] * (weights @ weights) < 1:
-        whitening = Whitening.full(x, weights)
-        if whitening.dimension == x.shape[1]:
-            s = whitening.scores(s)
-            curvature = (s.T * weights) @ s + _LEAST_CURVATURE * np.eye(x.shape[1])
+    if _DRAWS_A_COORDINATE * points.shape[1] * (weights @ weights) < 1:
+        whitening = Whitening.full(points, weights)
+        if whitening.dimension == points.shape[1]:
+            scores = whitening.scores(scores)
+            curvature = (scores.T * weights) @ scores + _LEAST_CURVATURE * np.eye(points.shape[1])
             return whitening.inverse_root @ matrix_powers(curvature, 0.25)[0]
-    return np.diag((weights @ s**2 + _LEAST_CURVATURE) ** 0.25)
+    return np.diag((weights @ scores**2 + _LEAST_CURVATURE) ** 0.25)
