@@ -175,6 +175,29 @@ def test_parts_of_a_whole_move_little_with_a_small_change(family):
     assert 0 < (second - first).std() < 0.25 * (first - first.mean(axis=1, keepdims=True)).std()
 
 
+@pytest.mark.parametrize("is_stacked", [True, False])
+def test_rows_that_change_component_are_balanced_and_exact(is_stacked):
+    def build(m, s, dose):
+        weights = pt.stack([0.6 - 0.3 * dose, 0.3, 0.1 + 0.3 * dose])
+        means = np.array([0.0, 30, 60])
+        components = pm.Normal.dist(means) if is_stacked else list(map(pm.Normal.dist, means))
+        pm.Mixture("y", weights, components, shape=4 * SCALARS)
+
+    first, second, again = scenarios(model_of(build), 0.0, 1.0, 0.0)
+    np.testing.assert_array_equal(again, first)
+    before, after = (np.round(y / 30).astype(int) for y in (first, second))
+    # With rows picked at random, the count that leaves the first component has a variance of 15.
+    assert np.mean((np.sum(after == 0, axis=0) - 30) ** 2) < 1.5
+    counts = np.bincount(after.ravel())
+    assert stats.chisquare(counts, np.array([0.3, 0.3, 0.4]) * after.size).pvalue > 1e-3
+    for component in range(3):
+        noise = (second - 30 * after)[after == component]
+        assert stats.kstest(noise, "norm").pvalue > 1e-3
+    # Within one row, the scalars change component independently of each other.
+    moves = np.sum(before != after, axis=1)
+    assert 0.6 < moves.var() / stats.binom(4 * SCALARS, 0.6).var() < 1.5
+
+
 def test_a_later_family_may_need_more_numbers():
     normal = model_of(shifted_normal)
     skewed = model_of(lambda m, s, d: pm.SkewNormal("y", alpha=4, mu=m, sigma=s, shape=SCALARS))

@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_stein.core.numerics.runtime import jit
 from pymc_stein.core.types import Array
-from pymc_stein.predictive.noise.levels import Levels
+from pymc_stein.predictive.noise.levels import GOLDEN_STEP, Levels
 
 _LONGEST_WALK = 1024  # counts; SciPy's search costs less than adding up more probabilities
 _LONGEST_WALK_FROM_ZERO = 256  # beyond it, one value of the cdf costs less than the walk there
@@ -146,6 +146,29 @@ def category_quantiles(levels: Levels, probabilities: Array) -> Array:
     categories, fractions = np.empty((2, *uniform.shape))
     _bisect(uniform, totals, categories, fractions)
     return levels.untied(categories, fractions)
+
+
+def spread_within_categories(
+    levels: Levels, probabilities: Array, rng: np.random.Generator
+) -> Array:
+    """Return first coordinates that pick the same categories, but lie evenly within each.
+
+    Where a level lies within its category decides nothing, until a later scenario changes the
+    probabilities. The rows that then change category are a balanced sample of the others, also in
+    their second coordinate. A random shift keeps each level uniform, and independent of the rest.
+    """
+    categories = category_quantiles(levels, probabilities)
+    totals = np.cumsum(probabilities[..., :-1], axis=-1, dtype=float)
+    edges = np.pad(totals.clip(0, 1), [(0, 0), (0, 0), (1, 1)], constant_values=(0, 1))[None]
+    places = categories.astype(np.intp)[..., None]
+    lower = np.take_along_axis(edges, places, -1)[..., 0]
+    upper = np.take_along_axis(edges, places + 1, -1)[..., 0]
+
+    ranks = (categories + levels.uniform(1)).argsort().argsort()
+    shifts = rng.random((categories.shape[1], 1))
+    fractions = (shifts + GOLDEN_STEP * ranks) % 1
+    spread = lower + fractions * (upper - lower)
+    return np.where((lower <= spread) & (spread < upper), spread, levels.uniform())
 
 
 def _flat(value: Array | float, shape: tuple[int, ...]) -> Array:

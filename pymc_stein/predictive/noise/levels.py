@@ -19,8 +19,10 @@ from pymc_stein.predictive.noise.halving import DEPTH, chosen
 STRATA = 2**DEPTH
 _LEAST_LEVEL = np.finfo(float).tiny
 _GREATEST_LEVEL = np.nextafter(1, 0)
+GOLDEN_STEP = (5**0.5 - 1) / 2
+"""Any run of its multiples is evenly spread between whole numbers."""
 # A lattice's step along each further coordinate, far from any simple fraction.
-_LATTICE_STEPS = np.array([(5**0.5 - 1) / 2, *np.sqrt([2, 3, 7, 13])])
+_LATTICE_STEPS = np.array([GOLDEN_STEP, *np.sqrt([2, 3, 7, 13])])
 _TIE_BREAK = 1 / 8  # of the gap between two counts; more would blur the sums of counts
 
 

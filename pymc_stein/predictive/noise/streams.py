@@ -90,6 +90,16 @@ class LevelSource:
         memory = self._memory(coordinate=0)
         return memory is not None and not np.isnan(memory[self._cells(scalars)]).any()
 
+    def starts_scenarios(self, scalars: Scalars) -> bool:
+        """Whether these scalars' levels will be new in all rows, and kept for later scenarios."""
+        memory = self._memory(coordinate=0)
+        return memory is not None and bool(np.isnan(memory[self._cells(scalars)]).all())
+
+    def revise(self, scalars: Scalars, first: Array) -> None:
+        """Leave other first coordinates to later scenarios. They must give the same outcomes."""
+        if (memory := self._memory(coordinate=0)) is not None:
+            memory[self._cells(scalars)] = first[0]
+
     def levels(
         self, scalars: Scalars, choose: Callable[[Levels], Array], rng: np.random.Generator
     ) -> Levels:

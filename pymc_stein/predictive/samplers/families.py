@@ -76,6 +76,11 @@ class Family(ABC):
     def is_discrete(self) -> bool:
         return np.dtype(self.dtype).kind != "f"
 
+    @property
+    def picks_component(self) -> bool:
+        """Whether the first coordinate only picks a component, by the first operand's weights."""
+        return False
+
     @abstractmethod
     def pools(self, values: Sequence[Array]) -> int:
         """Return how many pools it draws for usual operands of these shapes."""
@@ -242,6 +247,10 @@ class Mixture(Family):
 
     def __str__(self) -> str:
         return f"a mixture of {' and '.join(map(str, self._components))}"
+
+    @property
+    def picks_component(self) -> bool:
+        return not self._is_inflated
 
     def pools(self, values: Sequence[Array]) -> int:
         return sum(family.pools(part) for family, part in self._each_component(values))

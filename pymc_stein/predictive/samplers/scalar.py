@@ -9,6 +9,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_stein.core.types import Array
 from pymc_stein.predictive.failures import MissingValueError
+from pymc_stein.predictive.noise.counts import spread_within_categories
 from pymc_stein.predictive.noise.levels import STRATA, Candidates, Levels
 from pymc_stein.predictive.noise.scalars import Scalars, Shape, places_of
 from pymc_stein.predictive.noise.streams import LevelSource, Purpose
@@ -77,7 +78,12 @@ class ScalarSampler(Sampler):
                 terms = keys.terms_of(scalars, values, expected)
                 return keys.choose(scalars, candidates, rng, terms)
 
-            outcomes[:, scalars] = quantiles(source.levels(scalars, choose, rng))[0].T
+            is_revised = self.family.picks_component and source.starts_scenarios(scalars)
+            kept = source.levels(scalars, choose, rng)
+            outcomes[:, scalars] = quantiles(kept)[0].T
+            if is_revised:
+                weights = group.operands[0].chunk(keys.shape, scalars, core_ndim=1)
+                source.revise(scalars, spread_within_categories(kept, weights, rng))
 
         is_large = len(chunks) >= _THREADED_FROM and group.cost.allows_threads(group.rows)
         run = resources.threads.map if is_large and not keys.is_sequential else map
