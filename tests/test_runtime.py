@@ -139,6 +139,7 @@ def test_public_names():
     assert all(getattr(pymc_stein, name).__name__ == name for name in pymc_stein.__all__)
 
 
+@pytest.mark.usefixtures("forgiving")
 def test_calls_do_without_internal_names_that_they_do_not_need():
     output = run("""
         import builtins, warnings

@@ -48,6 +48,7 @@ def test_a_process_gets_the_data_once_and_again_when_they_change(rng):
             assert executor.parcels == parcels
 
 
+@pytest.mark.usefixtures("forgiving")
 def test_a_broken_pool_is_survived(idata, schools, thinned):
     class Broken:
         def submit(self, *arguments):

@@ -78,8 +78,10 @@ def later_scenarios(case, trace, options):
     return results[1:]
 
 
-def test_a_random_model(seed, fallbacks):
+def test_a_random_model(seed, fallbacks, request):
     case = RandomModel(seed)
+    if case.may_be_unbalanced:
+        request.getfixturevalue("forgiving")
     print(case.recipe, case.some)
     trace = case.trace(POINTS, COPIES)
     options = {"random_seed": seed, "progressbar": False, "return_inferencedata": False}

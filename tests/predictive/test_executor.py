@@ -70,6 +70,7 @@ def test_dask_cluster_with_a_worker_lost_midway(model):
     assert_same(result, simulated(model))
 
 
+@pytest.mark.usefixtures("forgiving")
 def test_a_pool_that_breaks_midway_is_survived(model):
     class Breaking(ThreadPoolExecutor):
         tasks = 0
@@ -86,6 +87,7 @@ def test_a_pool_that_breaks_midway_is_survived(model):
     assert_same(result, simulated(model))
 
 
+@pytest.mark.usefixtures("forgiving")
 def test_a_simulator_that_cannot_be_sent_runs_here(fallbacks):
     fallbacks.allow("'simulated'")
     lock = threading.Lock()

@@ -49,6 +49,7 @@ def assert_exact(y):
         ),
     ],
 )
+@pytest.mark.usefixtures("forgiving")
 def test_a_part_that_fails_costs_only_balance(monkeypatch, fallbacks, target, line):
     monkeypatch.setattr(f"pymc_stein.predictive.{target}", broken)
     with pm.Model():
@@ -57,6 +58,7 @@ def test_a_part_that_fails_costs_only_balance(monkeypatch, fallbacks, target, li
     fallbacks.expect(line)
 
 
+@pytest.mark.usefixtures("forgiving")
 def test_a_graph_that_cannot_be_handled_goes_to_pymc(monkeypatch):
     monkeypatch.setattr("pymc_stein.predictive.translate.translator.rewritten", broken)
     with pm.Model():
@@ -74,6 +76,7 @@ def test_a_graph_that_cannot_be_handled_goes_to_pymc(monkeypatch):
     assert_exact(y[1])
 
 
+@pytest.mark.usefixtures("forgiving")
 def test_only_the_variable_that_fails_goes_without(fallbacks):
     with pm.Model():
         pm.Normal("y", pm.Flat("mu"), pm.HalfFlat("tau"), shape=50)
@@ -135,6 +138,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.usefixtures("forgiving")
 def test_a_fault_in_the_model_raises_and_is_named(name):
     build, kind = FAULTS[name]
     with pm.Model():

@@ -310,6 +310,7 @@ def test_a_full_memory_forgets_the_oldest_seed_and_says_so(monkeypatch):
             simulate("y", model=treated, replicates=3)
 
 
+@pytest.mark.usefixtures("forgiving")
 def test_a_fallback_is_kept_for_later_scenarios_or_else_pointed_out(fallbacks):
     model = model_of(
         lambda m, s, dose: pm.Truncated("y", pm.SkewNormal.dist(alpha=0), lower=2.6 * dose)

@@ -240,6 +240,7 @@ def test_a_missing_input_of_a_count_is_named(build):
             simulate("y")
 
 
+@pytest.mark.usefixtures("forgiving")
 def test_a_count_that_does_not_match_is_no_interrupt(monkeypatch):
     def twice(_, function):
         return lambda *values: function(*values) and function(*values)
