@@ -210,6 +210,20 @@ def test_prior_draws_stay_whole_even_with_the_posteriors_labels(rng, normal):
 
 
 @pytest.mark.filterwarnings("ignore:Duplicate dimension names")
+def test_separate_results_combine_and_plain_ones_merge(rng):
+    traces = [dataset(**{name: rng.normal(size=400)}) for name in "ab"]
+
+    def posteriors(plain):
+        return [group(pm.stein_thin(x, draws=20, debias=False, plain=plain)) for x in traces]
+
+    first, second = posteriors(plain=False)
+    assert (first["a"] - second["b"]).shape == (1, 20)
+    with pytest.raises(xr.MergeError, match="source_"):
+        xr.merge([first, second], compat="no_conflicts")
+    merged = xr.merge(posteriors(plain=True), compat="no_conflicts")
+    assert merged["a"].shape == merged["b"].shape == (1, 20)
+
+
 def test_a_repeated_dimension(rng):
     means = np.arange(4.0).reshape(2, 2)
     with pm.Model(coords={"k": list("ab")}) as model:
