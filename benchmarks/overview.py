@@ -33,10 +33,33 @@ def outcomes(result):
     return np.concatenate(result.posterior_predictive["temperature"].values)
 
 
+def spaced(idata, start):
+    return idata.isel(draw=slice(start, None, 40), missing_dims="ignore")
+
+
+def of_posterior(variables, runs, long):
+    """Return the errors of the thinned draws of some variables, over those of every 40th draw."""
+
+    def scalars(idata):
+        draws = [np.concatenate(idata.posterior[name].values) for name in variables]
+        return np.column_stack(draws)
+
+    known = Quantities(scalars(long))
+
+    def mean_errors(traces):
+        tables = map(scalars, traces)
+        return np.mean([[*known.errors(x), known.ends_error(x)] for x in tables], axis=0)
+
+    ours = mean_errors(names["thinned"] for names in runs)
+    baseline = mean_errors(spaced(names["idata"], start) for names in runs for start in range(40))
+    return [" ".join(variables), "the README's example", *ours / baseline]
+
+
 def headline():
     """Return the example's errors, and the first run's outcomes for the picture."""
     runs, errors = [run_readme(seed) for seed in range(1, 1 + RUNS)], defaultdict(list)
     independent = partial(pm.sample_posterior_predictive, model=runs[0]["model"], progressbar=False)
+    balanced = partial(pymc_stein.sample_posterior_predictive, **independent.keywords)
     long = pm.sample(25_000, chains=4, model=runs[0]["model"], random_seed=0, progressbar=False)
     known = Quantities(outcomes(independent(long, random_seed=0)))
     for seed, names in reversed(list(enumerate(runs, 1))):
@@ -44,7 +67,11 @@ def headline():
         ways = {
             "evenly spaced": [whole[start :: len(whole) // SIZE] for start in range(40)],
             "the README's example": [outcomes(names["predictions"])],
-            "the same with PyMC's noise": [
+            "balanced noise on every 40th draw": [
+                outcomes(balanced(spaced(names["idata"], start), random_seed=start + 40 * seed))
+                for start in range(0, 40, 10)
+            ],
+            "thinned draws with PyMC's noise": [
                 outcomes(independent(names["thinned"], random_seed=seed))
             ],
             "all 4,000 draws with PyMC's noise": [whole],
@@ -52,7 +79,8 @@ def headline():
         for way, results in ways.items():
             errors[way] += [[*known.errors(x), known.ends_error(x)] for x in results]
     baseline = np.mean(errors.pop("evenly spaced"), axis=0)
-    rows = [[way, *np.mean(own, axis=0) / baseline] for way, own in errors.items()]
+    rows = [["temperature", way, *np.mean(x, axis=0) / baseline] for way, x in errors.items()]
+    rows += [of_posterior(variables, runs, long) for variables in (["line"], ["a", "b", "sigma"])]
     return rows, names["year"], ways, known
 
 
@@ -92,6 +120,6 @@ def errors():
 if __name__ == "__main__":
     quiet()
     rows, *shown = headline()
-    save("example", ["outcomes from", *STATISTICS], rows, write=True)
+    save("example", ["variables", "from", *STATISTICS], rows, write=True)
     draw_bands(*shown)
     errors()
