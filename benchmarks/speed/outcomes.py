@@ -92,11 +92,12 @@ def later_scenario(family):
 
 
 WIDE_AND_LONG = {
+    "Dirichlet, 40 vectors of 50": lambda s: pm.Dirichlet("new", s * np.ones((40, 50))),
     "Dirichlet, 40 vectors of 200": lambda s: pm.Dirichlet("new", s * np.ones((40, 200))),
     "Dirichlet, 40 vectors of 2,000": lambda s: pm.Dirichlet("new", s * np.ones((40, 2000))),
     "Multinomial, 40 vectors of 200": lambda s: multinomial(s, 200),
     "Multinomial, 40 vectors of 2,000": lambda s: multinomial(s, 2000),
-    "GARCH, 3,000 steps": lambda s: pm.GARCH11("new", s, 0.2, 0.5, 1, shape=3000),
+    "GARCH, 2,000 steps": lambda s: pm.GARCH11("new", s, 0.2, 0.5, 1, shape=2000),
     "GARCH, 30,000 steps": lambda s: pm.GARCH11("new", s, 0.2, 0.5, 1, shape=30_000),
 }
 

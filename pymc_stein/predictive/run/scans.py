@@ -21,8 +21,8 @@ from pymc_stein.predictive.samplers.budget import Cost
 from pymc_stein.predictive.samplers.keys import PathKeys
 from pymc_stein.predictive.samplers.tables import Table
 
-_STEP_SECONDS = 30e-6  # for moving a step's values in and out
-_PYMC_STEP_SECONDS = 180e-9  # for each row
+_STEP_SECONDS = 65e-6  # for moving a step's values in and out
+_PYMC_STEP_SECONDS = 120e-9  # for each row
 
 
 class _Operands(NamedTuple):

@@ -27,10 +27,10 @@ from pymc_stein.predictive.samplers.budget import Cost
 from pymc_stein.predictive.samplers.keys import Keys, PathKeys
 from pymc_stein.predictive.samplers.tables import Table
 
-_NODE_SECONDS = 4e-6  # for PyTensor to run one node in NumPy
-_TRANSITION_SECONDS = 150e-6
+_NODE_SECONDS = 9e-6  # for PyTensor to run one node in NumPy
+_TRANSITION_SECONDS = 350e-6
 _TRANSITION_BYTES = 3 * 8 * STRATA  # for a scalar's candidates: the shocks, a condition, the states
-_STAGE_SECONDS = 40e-6  # for calling a stage's functions, and wrapping their values
+_STAGE_SECONDS = 90e-6  # for calling a stage's functions, and wrapping their values
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,12 +24,12 @@ THREADS = min(MOST_THREADS, _WORK_BYTES // _CHUNK_BYTES)
 # A vector or a scan may take a second, and ten times PyMC's time on the same rows.
 _FREE_SECONDS = 1
 _MOST_SLOWDOWN = 10
-_PYMC_START_SECONDS = 0.03  # for rewriting a graph, and loading its code from the cache
+_PYMC_START_SECONDS = 0.05  # for rewriting a graph, and loading its code from the cache
 
 
 @dataclass(frozen=True, kw_only=True)
 class Times:
-    """Processor seconds that were measured for a kind of variable, on the benchmarks' machine."""
+    """Processor seconds for a kind of variable, at the slowest on the benchmarks' machine."""
 
     turn: float
     """For one pass through Python, whatever it draws."""

@@ -20,7 +20,7 @@ from pymc_stein.predictive.samplers.scalar import CANDIDATE_BYTES
 from pymc_stein.predictive.samplers.tables import Table, are_equal
 
 _VECTOR_COPIES = 6  # the means, the noise, a row of the root, a product, and two totals' reach
-_TIMES = Times(turn=100e-6, scalar=200e-9, pymc_scalar=150e-9)
+_TIMES = Times(turn=220e-6, scalar=300e-9, pymc_scalar=150e-9)
 
 
 class NormalSampler(Sampler):

@@ -23,9 +23,9 @@ _POOL_BYTES = 6 * 8 * POOL
 _CORE_BYTES = 3 * 8  # for each of a vector of probabilities: by row, in floats, and added up
 _THREADED_FROM = 4  # chunks; fewer are done before a thread is under way
 
-_NORMAL_TIMES = Times(turn=100e-6, scalar=200e-9, pymc_scalar=28e-9)
-_REGISTERED_TIMES = Times(turn=220e-6, scalar=550e-9, pymc_scalar=50e-9)
-_POOL_TIMES = Times(turn=200e-6, scalar=2000e-9, pymc_scalar=60e-9)
+_NORMAL_TIMES = Times(turn=220e-6, scalar=300e-9, pymc_scalar=40e-9)
+_REGISTERED_TIMES = Times(turn=500e-6, scalar=550e-9, pymc_scalar=50e-9)
+_POOL_TIMES = Times(turn=450e-6, scalar=2000e-9, pymc_scalar=60e-9)
 
 
 class ScalarSampler(Sampler):

@@ -24,9 +24,9 @@ from pymc_stein.predictive.samplers.scalar import CANDIDATE_BYTES
 
 _VECTOR_COPIES = 2  # of a row's weights: as they are, and added up
 _LARGE_COUNT = 100  # in a part, on average; such counts need the binomial's cdf
-_DIRICHLET_TIMES = Times(turn=500e-6, scalar=1100e-9, pymc_scalar=45e-9)
-_SMALL_COUNT_TIMES = Times(turn=130e-6, scalar=250e-9, pymc_scalar=45e-9)
-_LARGE_COUNT_TIMES = Times(turn=400e-6, scalar=1500e-9, pymc_scalar=55e-9)
+_DIRICHLET_TIMES = Times(turn=1100e-6, scalar=3500e-9, pymc_scalar=45e-9)
+_SMALL_COUNT_TIMES = Times(turn=500e-6, scalar=250e-9, pymc_scalar=45e-9)
+_LARGE_COUNT_TIMES = Times(turn=1200e-6, scalar=1800e-9, pymc_scalar=100e-9)
 
 
 class _Stick(NamedTuple):
@@ -51,16 +51,18 @@ class _StickSampler(Sampler):
 
     def cost(self, operands: Sequence[Array], shapes: Sequence[Shape]) -> Cost:
         (shape,) = shapes
+        vectors = prod(shape[:-1])
+        breaks = shape[-1] - 1
         times = self._times(operands)
         weights = operands[-1]
         weight_bytes = 8 * _VECTOR_COPIES * shape[-1]
         are_shared = weights.size == weights.shape[-1]  # by all of a row's vectors
         return Cost(
-            items=prod(shape[:-1]),
+            items=vectors,
             item_bytes=2 * CANDIDATE_BYTES + weight_bytes * (not are_shared),
             row_bytes=weight_bytes * are_shared,
-            chunk_seconds=times.turn * shape[-1],
-            row_seconds=times.scalar * prod(shape),
+            chunk_seconds=times.turn * breaks,
+            row_seconds=times.scalar * vectors * breaks,
             pymc_row_seconds=times.pymc_scalar * prod(shape),
         )
 
