@@ -195,6 +195,8 @@ def workflows():
     if options.write:
         path.write_text(json.dumps(results, indent=1) + "\n")
     rows = []
+    if missing := WORKFLOWS.keys() - results.keys():
+        return f"Not run yet: {', '.join(sorted(missing))}."
     for name, what in WORKFLOWS.items():
         r = results[name]
         ratios = (f"**{r[key] / r['whole']:.2f}**" for key in ("first", "later"))
@@ -205,7 +207,9 @@ def workflows():
     header = ["next step", "on all draws", "first time", "again", "our error", "every 40th's"]
     slowdown = results["state_space_forecast"]["on the same draws"]
     remark = (
-        f"On the same 100 draws, the state-space forecast takes {slowdown:.1f} times PyMC's time."
+        f"On the same 100 draws, the state-space forecast takes {slowdown:.1f} times PyMC's time. "
+        f"pymc-marketing's first thinning alone takes {r['first thinning'] / r['whole']:.2f} of "
+        "its step on all draws."
     )
     return f"{table(header, rows)}\n\n{remark}"
 

@@ -151,9 +151,12 @@ def measure(name):
     model, idata, step = globals()[name]()
     slices = (slice(start, None, 4000 // KEPT) for start in range(OFFSETS))
     evenly = np.array([step(idata.isel(draw=x, missing_dims="ignore"), False)[0] for x in slices])
+    thinning = []
 
     def ours():
-        thinned = pm.stein_thin(idata, model, draws=KEPT, plain=True, progressbar=False)
+        options = {"draws": KEPT, "plain": True, "progressbar": False}
+        thinned, seconds = timed(lambda: pm.stein_thin(idata, model, **options))
+        thinning.append(seconds)
         return thinned, step(thinned, True)[0]
 
     ((thinned, figure), first), (_, later) = timed(ours), timed(ours)
@@ -161,6 +164,7 @@ def measure(name):
     errors = [np.sqrt(np.mean(((x - truth) / scale) ** 2)) for x in (figure, evenly)]
     figures = {"first": first, "later": later, "whole": whole, "errors": errors}
     if name == "marketing_budget":
+        figures["first thinning"] = thinning[0]
         figures["sizes"] = [file_size(idata), file_size(thinned)]
     if name == "state_space_forecast":
         balanced = best_seconds(lambda: step(thinned, True))
