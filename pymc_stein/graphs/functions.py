@@ -1,13 +1,15 @@
 """Run a part of a rewritten graph: in NumPy if that is quick, and otherwise compiled."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode, get_default_mode
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
@@ -61,7 +63,7 @@ class Function:
             if options.get("mode") is None:
                 options["mode"] = AS_WRITTEN if suits_numpy(outputs) else default_mode()
             if options["mode"] is not AS_WRITTEN:
-                outputs = with_index_checks(outputs)
+                outputs = with_index_checks(rebuilt(outputs, _with_own_results))
             self._function = compile_pymc(arguments, outputs, **options)
         self._function.trust_input = True
         self._as_state = generator_converter(options["mode"])
@@ -71,6 +73,22 @@ class Function:
         with np.errstate(all="ignore"):  # a switch evaluates both of its sides
             results = self._function(*arguments, *states)
         return list(map(_copied, results, self._dtypes))
+
+
+def _with_own_results(node: Apply) -> list[Variable] | None:
+    """A wrapped function may return one work array, which its next call in the graph refills."""
+    op = node.op
+    if type(op) is not FromFunctionOp:
+        return None
+
+    def wrapped(*inputs: Any) -> list[Any]:
+        cells: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(node, inputs, cells)
+        return [copy(value) for (value,) in cells]
+
+    wrapped.__name__ = str(op).removeprefix("FromFunctionOp").strip("{}")
+    twin = FromFunctionOp(wrapped, op.itypes, op.otypes, infer_shape=None)
+    return Apply(twin, node.inputs, [output.type() for output in node.outputs]).outputs
 
 
 def _copied(value: Any, declared: np.dtype) -> Array:

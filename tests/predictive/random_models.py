@@ -82,16 +82,14 @@ def linked_steps(link):
     return dist
 
 
-WORK = np.empty(SIZE)
-
-
-@wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])
-def into_a_work_array(x):
-    return np.sin(x, out=WORK)
-
-
 def solver(x, y):
-    """Its result is used at once, as PyMC too would be wrong to hold two."""
+    """Each has a work array of its own. PyMC's call can be wrong if two nodes share one."""
+    work = np.empty(SIZE)
+
+    @wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])
+    def into_a_work_array(x):
+        return np.sin(x, out=work)
+
     values = pt.dvector.filter_variable(x.astype("float64"))
     return 2 * pt.specify_shape(into_a_work_array(values), SIZE)
 

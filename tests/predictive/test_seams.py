@@ -240,6 +240,21 @@ def test_a_missing_input_of_a_count_is_named(build):
             simulate("y")
 
 
+def test_two_calls_of_a_solver_that_has_one_work_array():
+    work = np.empty(3)
+
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dvector])
+    def solver(rate):
+        work[:] = rate * np.arange(3)
+        return work
+
+    with pm.Model():
+        gap = solver(pm.Flat("mu")) - solver(pm.HalfFlat("tau"))
+        pm.Normal("y", gap, 1e-9, shape=3)
+        (y,) = simulate("y")["y"]
+    np.testing.assert_allclose(y, np.outer(MU - TAU, np.arange(3)), atol=1e-6)
+
+
 @pytest.mark.usefixtures("forgiving")
 def test_a_count_that_does_not_match_is_no_interrupt(monkeypatch):
     def twice(_, function):
