@@ -166,18 +166,20 @@ def whole_call():
             results[r["version"][0], name] = [r["version"], name, *(r[x] for x in header[2:])]
     tables = [[results[stack, x] for x in MODELS if (stack, x) in results] for stack in "65"]
     save("whole_call", header, [row for own in tables for row in own], options.write)
-    return "\n\n".join(map(whole_call_table, filter(None, tables)))
+    return whole_call_table(tables)
 
 
-def whole_call_table(results):
-    rows, ratios = [], []
-    for _, name, sample, first, second, hessians in results:
-        ratios.append([first / sample, second / sample])
-        cells = [f"{x:.1f} s, **{x / sample:.3f}**" for x in (first, second)]
-        rows.append([name, f"{sample:.0f} s", *cells, f"{hessians / second:.0%}"])
-    rows.append(["geometric mean", "", *(f"**{x:.3f}**" for x in geometric_mean(ratios)), ""])
-    header = ["`pm.sample`", "first call", "second call", "its second derivatives"]
-    return table([f"PyMC {results[0][0]}", *header], rows)
+def whole_call_table(tables):
+    """Give each stack's two calls over the time of sampling. The CSV file has the seconds."""
+    header, columns = ["over `pm.sample`"], []
+    for rows in tables:
+        sampling, first, second = np.array([row[2:5] for row in rows]).T
+        header += [f"PyMC {rows[0][0]}: first call", "second call"]
+        columns += [first / sampling, second / sampling]
+    ratios = np.transpose(columns)
+    lines = [[name, *(f"{x:.3f}" for x in row)] for name, row in zip(MODELS, ratios, strict=True)]
+    lines.append(["geometric mean", *(f"**{x:.3f}**" for x in geometric_mean(ratios))])
+    return table(header, lines)
 
 
 def workflows():
