@@ -24,7 +24,7 @@ class _Centring(NamedTuple):
     means: Array
 
 
-class _Layout(NamedTuple):
+class _BambiLayout(NamedTuple):
     """What a release of Bambi does around the PyMC model."""
 
     centrings: list[_Centring]
@@ -85,16 +85,16 @@ class Bambi(Adapter):
         return self._with_intercepts_moved(draws, sign=-1)
 
     @cached_property
-    def _layout(self) -> _Layout | None:
+    def _layout(self) -> _BambiLayout | None:
         """None if this is neither release that we know."""
         backend = self.holder.backend
         has_centered = any(name.endswith("_centered") for name in self.dropped())
         if has_centered or hasattr(backend.model, "__bambi_attrs__"):
-            return _Layout(centrings=[], counts_coordinates=False)
+            return _BambiLayout(centrings=[], counts_coordinates=False)
         try:
             parts = list(backend.distributional_components.values())
             centrings = map(_centring, parts) if self.holder.center_predictors else ()
-            return _Layout(
+            return _BambiLayout(
                 centrings=[centring for centring in centrings if centring],
                 counts_coordinates=any(part.component.group_specific_terms for part in parts),
             )

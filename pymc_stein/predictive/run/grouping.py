@@ -36,7 +36,7 @@ from pymc_stein.predictive.samplers.tables import TableBuilder
 _FEW_ROWS = 25  # in smaller groups, their error is most of what is left
 
 
-class _Layout(NamedTuple):
+class _RowLayout(NamedTuple):
     """The shapes in which the rows of a group agree."""
 
     outcomes: tuple[Shape, ...]
@@ -90,8 +90,8 @@ class Grouping:
         self._keys = [
             KeyProgram(output, stage.lookaheads[output], paces, compile_) for output in node.outputs
         ]
-        self._waiting: dict[_Layout, _Waiting] = {}
-        self._costs: dict[_Layout, Cost] = {}
+        self._waiting: dict[_RowLayout, _Waiting] = {}
+        self._costs: dict[_RowLayout, Cost] = {}
         self._groups = 0
 
     def add(self, row: int, values: Values, since: Pace) -> None:
@@ -100,7 +100,7 @@ class Grouping:
             operands = self._prepare([values[operand] for operand in operands_of(self._node)])
             keys = [program.run(values, since) for program in self._keys]
             shapes = [tuple(values[shape_of(output)].tolist()) for output in self._node.outputs]
-            layout = _Layout(
+            layout = _RowLayout(
                 outcomes=tuple(shapes), operands=_shapes(operands), keys=tuple(map(_shapes, keys))
             )
             if layout not in self._costs:
@@ -136,14 +136,14 @@ class Grouping:
         if self._groups > 1 and size < _FEW_ROWS:
             log_less_balance(self.name, f"the memory for it holds about {size} rows at a time")
 
-    def _note_cost(self, layout: _Layout, cost: Cost) -> None:
+    def _note_cost(self, layout: _RowLayout, cost: Cost) -> None:
         rows = len(self._stream.rows)
         self._costs[layout] = cost
         self.outcome_bytes = 8 * rows * sum(map(prod, layout.outcomes))
         if self.sampler.may_give_up and cost.is_too_slow(rows):
             self.failure = TOO_SLOW
 
-    def _group(self, layout: _Layout, waiting: _Waiting) -> Group:
+    def _group(self, layout: _RowLayout, waiting: _Waiting) -> Group:
         keys = []
         for program, shape, builders in zip(self._keys, layout.outcomes, waiting.keys, strict=True):
             tables = [builder.build() for builder in builders]

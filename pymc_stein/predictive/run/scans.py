@@ -36,7 +36,7 @@ class _Operands(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Layout:
+class _ScanLayout:
     """How a scan's step reads its operands. It gives the paths, records and untraced states."""
 
     sequences: int
@@ -92,7 +92,7 @@ def scan_sampler(
         for variable in op.outer_untraced_sit_sot(node.inputs)
         if not is_generator(variable)
     ]
-    layout = _Layout(
+    layout = _ScanLayout(
         sequences=info.n_seqs,
         taps=[*info.mit_sot_in_slices, *info.sit_sot_in_slices],
         untraced=len(untraced),
@@ -119,7 +119,7 @@ class ScanSampler(Sampler):
 
     may_give_up = True
 
-    def __init__(self, layout: _Layout, step: Step) -> None:
+    def __init__(self, layout: _ScanLayout, step: Step) -> None:
         self._layout = layout
         self.step = step
         self.inner_stages = [compiled.stage for compiled in step.stages]
