@@ -1,4 +1,4 @@
-"""How often unsigned draws are said not to follow the posterior, and what the test costs."""
+"""How often draws of unknown origin are said not to follow the posterior, and the cost."""
 
 import argparse
 from time import perf_counter
