@@ -1,9 +1,9 @@
-"""How often a healthy run with no recorded log density is said not to be its model's."""
+"""How often a healthy run is matched as it is, for seeming not to follow its model."""
 
 import argparse
-from collections import Counter
 
 import numpy as np
+import nutpie
 import pymc as pm
 from scipy.special import expit
 
@@ -11,6 +11,8 @@ import pymc_stein
 from benchmarks.reporting import publish, quiet, table
 
 SEEDS = 8
+NUTS_SEEDS = 40
+ALARMS = ("Monte Carlo error", "pooled")
 
 
 def regression(rng):
@@ -56,6 +58,26 @@ def change_point(rng):
     pm.Poisson("y", pm.math.switch(np.arange(20) < day, rates[0], rates[1]), observed=y)
 
 
+def wide_regression(rng):
+    x = rng.normal(size=(150, 60))
+    pm.Normal("y", x @ pm.Normal("b", shape=60), pm.HalfNormal("s"), observed=rng.normal(x[:, 0]))
+
+
+def many_groups(rng):
+    rates = pm.Normal("mu") + pm.HalfNormal("tau") * pm.Normal("z", shape=98)
+    pm.Poisson("y", pm.math.exp(rates), observed=rng.poisson(rng.lognormal(0, 0.7, 98)))
+
+
+def centred_groups(rng):
+    level = pm.Normal("level", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 3), shape=20)
+    pm.Normal("y", level, 1, observed=rng.normal(0, 2, 20))
+
+
+def sparse_rates(rng):
+    pm.Poisson("y", pm.Gamma("rates", 0.5, 1, shape=30), observed=rng.poisson(0.3, 30))
+
+
+WIDE = [wide_regression, many_groups, centred_groups, sparse_rates]
 MODELS = [regression, logistic, groups, heavy_tails, counts, shares, two_modes, change_point]
 
 
@@ -73,13 +95,29 @@ def sample(sampler, model, seed):
     return pm.sample(700, tune=300, step=step, **options)
 
 
-def verdicts(sampler):
-    for build in MODELS:
+def runs(sampler):
+    """Yield each run and its model. NUTS is compiled once a model, and so can have more seeds."""
+    for build in MODELS[:-1] + WIDE if sampler == "NUTS" else MODELS:
         with pm.Model() as model:
             build(np.random.default_rng(0))
-            for seed in range(SEEDS):
-                thinned = pymc_stein.stein_thin(sample(sampler, model, seed), progressbar=False)
-                yield thinned.stein_diagnostics.attrs["witness"]
+            if sampler != "NUTS":
+                yield from ((sample(sampler, model, seed), model) for seed in range(SEEDS))
+                continue
+        compiled = nutpie.compile_pymc_model(model)
+        for seed in range(NUTS_SEEDS):
+            options = {"chains": 1 + seed % 4, "cores": 1, "progress_bar": False}
+            yield nutpie.sample(compiled, seed=seed, **options), model
+
+
+def count(sampler):
+    verdicts = []
+    for idata, model in runs(sampler):
+        attrs = pymc_stein.stein_thin(
+            idata, model, draws=100, progressbar=False
+        ).stein_diagnostics.attrs
+        has_converged = attrs["input_ess"] >= 100 and not attrs["input_rhat"] > 1.05
+        verdicts.append([1, has_converged, any(text in attrs["fallback"] for text in ALARMS)])
+    return np.sum(verdicts, axis=0)
 
 
 if __name__ == "__main__":
@@ -88,10 +126,8 @@ if __name__ == "__main__":
     write = parser.parse_args().write
     quiet()
     rows = []
-    for sampler in ("SMC", "Slice", "Metropolis", "NUTS and Slice"):
-        found = Counter(verdicts(sampler))
-        tested = found["converged run"] + found["none"]
-        rows.append([sampler, found.total(), tested, found["none"]])
+    for sampler in ("NUTS", "SMC", "Slice", "Metropolis", "NUTS and Slice"):
+        rows.append([sampler, *count(sampler)])
         print(rows[-1], flush=True)
     rows.append(["all", *np.sum([row[1:] for row in rows], axis=0)])
     text = table(["sampler", "runs", "converged", "false alarms"], rows)

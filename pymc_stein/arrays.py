@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_stein.alerts import warn
+from pymc_stein.alerts import log, warn
 from pymc_stein.core.geometry.distances import mean_distance
 from pymc_stein.core.geometry.features import MOST_COLUMNS
 from pymc_stein.core.geometry.kernel import SteinKernel
@@ -20,6 +20,7 @@ from pymc_stein.core.inputs.settings import (
     Settings,
     check_entropy_weight,
     check_kernel,
+    check_pairs,
     checked_weights,
 )
 from pymc_stein.core.measure import discrepancy
@@ -64,8 +65,8 @@ def thin_array(
     points : array_like of shape (n, d) or (chain, draw, d)
         The draws, in time order and in unconstrained space.
     scores : array_like, shaped like `points`, or None
-        The gradient of the log density (with any Jacobian) at each draw. ``debias=False`` can do
-        without it.
+        The gradient of the log density (with any Jacobian) at each draw. Without it, the draws are
+        matched as they are.
     draws : int, optional
         How many to keep. By default a tenth, within 100 to 1,000.
     equivalent_draws : float, optional
@@ -124,10 +125,11 @@ def thin_array(
         focused=focus is not None,
         weighted=weights is not None,
     )
+    if method != "anchored":
+        _require(f"method={method!r}", scores=scores)
     if scores is None and debias:
-        raise ValueError(
-            "Thinning needs scores. Pass them, or match the draws as they are with debias=False."
-        )
+        log.info("There are no scores, so the draws are matched as they are.")
+        settings = replace(settings, debias=False)
     if method == "regularized":
         _require('method="regularized"', hessian_diag=hessian_diag)
     if entropy_weight or (method == "regularized" and entropy_weight is None):
@@ -203,6 +205,7 @@ def ksd_array(
         _require("The entropy term", logp=logp)
     _require("The KSD", scores=scores)
     sample, _ = _read(points, scores, logp, hessian_diag)
+    check_pairs(*sample.points.shape)
     if has_negated_scores(sample):
         warn(f"The KSD is large because {_NEGATED}. {_RIGHT_SIGN}.")
     basis = sample.points if reference is None else _matching("reference", reference, sample.points)
@@ -247,6 +250,7 @@ def energy_distance(points: ArrayLike, reference: ArrayLike, *, standardize: boo
     subset = _matching("points", points, others)
     if len(others) < 2:
         raise ValueError("reference needs at least two draws.")
+    check_pairs(max(len(others), len(subset)), others.shape[1])
     center = others.mean(axis=0)
     sd = others.std(axis=0)
     scale = np.where(sd > 0, sd, 1) if standardize else 1

@@ -1,7 +1,7 @@
 """A table of each parameter before and after thinning."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from pymc_stein.core.numerics.rows import stratified, working_size
 from pymc_stein.core.types import Array
 from pymc_stein.display.table import COLUMNS, SummaryTable
 from pymc_stein.report.statistics import Interval, IntervalKind, input_weights, statistics
-from pymc_stein.traces.containers import Container
+from pymc_stein.traces.containers import Container, read_groups
+from pymc_stein.traces.origins import rows_in
 from pymc_stein.traces.paired import (
     Choice,
     Columns,
@@ -65,7 +66,7 @@ def summary(
         Names the rows.
     weights : str, DataArray or array_like, optional
         Those of the draws of `idata`, as in :func:`stein_thin`. A result remembers its own,
-        unless it was made with ``plain=True``.
+        in its ``stein_diagnostics``.
 
     Returns
     -------
@@ -92,14 +93,14 @@ def summary(
     """
     interval = Interval(probability=ci_prob, kind=ci_kind)
     thinned, idata = with_group_as_posterior(thinned, idata, group)
-    diagnostics = read_diagnostics(thinned)
     masses = input_weights(thinned, idata, weights)
     choice = Choice(var_names=var_names, filter_vars=filter_vars, coords=coords, labeller=labeller)
     variables = list(paired_variables(thinned, idata, choice))
     # A subset without a record is judged by some of the scalars, spread over each variable.
     per_variable = max(_MOST_JUDGED // len(variables), 1)
-    is_recorded = diagnostics is not None and len(Trace(thinned)) == diagnostics.attrs["draws"]
-    is_recorded &= group == "posterior"
+    recorded = (
+        _recorded_figure(thinned, idata) if group == "posterior" and weights is None else None
+    )
     tables = []
     judged = []
     for variable in variables:
@@ -107,20 +108,49 @@ def summary(
         start = 0
         for columns in variable.parts():
             tables.append(_table(columns, interval, masses))
-            if not is_recorded:
-                rows = stratified(len(columns.before), working_size(len(columns.after)))
-                varying = np.flatnonzero(columns.varying)
-                spaced = varying[-start % stride :: stride]
-                start += len(varying)
-                judged.append((columns.before[np.ix_(rows, spaced)], columns.after[:, spaced]))
+            if recorded is not None and not _holds(columns, recorded.rows):
+                recorded = None
+            rows = stratified(len(columns.before), working_size(len(columns.after)))
+            varying = np.flatnonzero(columns.varying)
+            spaced = varying[-start % stride :: stride]
+            start += len(varying)
+            judged.append((columns.before[np.ix_(rows, spaced)], columns.after[:, spaced]))
     table = SummaryTable(pd.concat(tables))
-    if diagnostics is not None and is_recorded:
-        table.attrs["equivalent_draws"] = float(diagnostics.attrs["equivalent_draws"])
+    if recorded is not None:
+        table.attrs["equivalent_draws"] = recorded.figure
     else:
         before, after = map(np.hstack, zip(*judged, strict=True))
         judged_masses = np.ones(len(rows)) if masses is None else masses[rows]
         table.attrs["equivalent_draws"] = _equivalent_draws(before, after, judged_masses)
     return table
+
+
+class _Recorded(NamedTuple):
+    """A result's own equivalent draws, and the rows of the trace that it claims to hold."""
+
+    figure: float
+    rows: Array
+    """-1 for a warm-up draw."""
+
+
+def _recorded_figure(thinned: Container, idata: Container) -> _Recorded | None:
+    """Return None unless the result is whole, and the trace has the size and draws of its input."""
+    diagnostics = read_diagnostics(thinned)
+    result = Trace(thinned)
+    if diagnostics is None or len(result) != diagnostics.attrs["draws"]:
+        return None
+    has_warmup = diagnostics.attrs["include_warmup"] and "warmup_posterior" in read_groups(idata)
+    trace = Trace(idata, include_warmup=bool(has_warmup))
+    rows = rows_in(trace, result)
+    if len(trace) != diagnostics.attrs["input_draws"] or (rows < 0).any():
+        return None
+    after_warmup = np.where(trace.warmup, -1, np.cumsum(~trace.warmup) - 1)
+    return _Recorded(figure=float(diagnostics.attrs["equivalent_draws"]), rows=after_warmup[rows])
+
+
+def _holds(columns: Columns, rows: Array) -> bool:
+    """Whether the kept values are those of the trace at these rows."""
+    return np.array_equal(columns.before[rows[rows >= 0]], columns.after[rows >= 0], equal_nan=True)
 
 
 def _table(columns: Columns, interval: Interval, weights: Array | None) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from pymc_stein.core.inputs.settings import (
     check_count,
     check_entropy_weight,
     check_kernel,
+    check_pairs,
 )
 from pymc_stein.core.measure import discrepancy, wild_bootstrap
 from pymc_stein.core.numerics.rows import chain_slices
@@ -66,7 +67,8 @@ def ksd(
     """Compute the kernel Stein discrepancy between a trace and its model's posterior.
 
     Smaller is better. The KSD cannot see the weights of separate modes, or a missing mode.
-    Time grows with the square of the number of draws, and memory linearly.
+    Time grows with the square of the number of draws, and memory linearly. Over 200,000 draws
+    are refused, and fewer with over 100 parameters.
 
     Parameters
     ----------
@@ -161,7 +163,7 @@ def ksd_by_chain(
     check_kernel(length_scale, beta)
     options = ModelOptions(hessian=hessian, executor=executor, compile_kwargs=compile_kwargs)
     with showing_progress(progressbar) as track:
-        sample, basis = _read(idata, model, reference, options, track)
+        sample, basis = _read(idata, model, reference, options, track, by_chain=True)
         kernel = SteinKernel.fit(basis, length_scale, beta, standardize, keep_constant=True)
         chains = chain_slices(sample.chain)
         values = [
@@ -233,11 +235,17 @@ def _read(
     reference: Container | None,
     options: ModelOptions,
     track: Track,
+    by_chain: bool = False,
 ) -> tuple[Sample, Array]:
     """Return the sample, and the points that set the kernel's scales."""
     if (model := given_or_context(model)) is None:
         raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
-    interpreted, doubt = _interpreted(idata, model, options, track)
+    trace = Trace(idata)
+    # Pairs within chains are as many as all pairs of this many draws.
+    paired = int(np.linalg.norm(np.bincount(trace.chain))) if by_chain else len(trace)
+    check_pairs(paired)
+    interpreted, doubt = _interpreted(trace, model, options, track)
+    check_pairs(paired, interpreted.graphs.dimension)
     if doubt:
         warn(doubt)
     if not interpreted.graphs.has_gradient:
@@ -251,7 +259,7 @@ def _read(
         warn(f"The KSD is large even for exact draws of this model, because {boundary}.")
     points = sample.points
     if reference is not None:
-        other, _ = _interpreted(reference, model, replace(options, executor=None), untracked)
+        other, _ = _interpreted(Trace(reference), model, replace(options, executor=None), untracked)
         points = other.draws.points[np.isfinite(other.draws.points).all(axis=1)]
         if not len(points):
             raise ValueError("reference has no finite draws. Pass a trace of the same model.")
@@ -259,10 +267,10 @@ def _read(
 
 
 def _interpreted(
-    idata: Container, model: pm.Model, options: ModelOptions, track: Track
+    trace: Trace, model: pm.Model, options: ModelOptions, track: Track
 ) -> tuple[InterpretedTrace, str]:
     """Also return any doubt. Measuring against another model is a fair question, and no error."""
-    loader = DrawLoader(Trace(idata), model, options.compile_kwargs)
+    loader = DrawLoader(trace, model, options.compile_kwargs)
     candidates = InterpretedTrace.candidates(loader, executor=options.executor, track=track)
     try:
         check = run_model_check(candidates, use_convergence=len(candidates) > 1)

@@ -20,11 +20,6 @@ from pymc_stein.traces.containers import Container
 from pymc_stein.traces.trace import Trace
 from pymc_stein.traces.values import Quantity, read_values
 
-_STRAYING = (
-    "The kept draws do not stand for idata as it is: thinning corrected or weighted the run, and "
-    "this result does not record how. {effect} Pass any weights, or thin without plain=True."
-)
-
 
 def mcse(
     values: Any,
@@ -52,7 +47,7 @@ def mcse(
         The probability of the equal-tailed interval.
     weights : str, DataArray or array_like, optional
         Those of the draws of `idata`, as in :func:`stein_thin`. A result remembers its own,
-        unless it was made with ``plain=True``.
+        in its ``stein_diagnostics``.
     progressbar : bool, default True
         Show any stage that takes over a second.
 
@@ -63,10 +58,10 @@ def mcse(
         and ``mcse_mean``, ``mcse_sd``, ``mcse_lower`` and ``mcse_upper`` their standard errors.
         For a probability, pass booleans and read the mean.
 
-    Warns
-    -----
-    SteinWarning
-        If the result has no record of how thinning corrected the run, and it did.
+    Raises
+    ------
+    ValueError
+        If the kept draws plainly do not stand for `idata`, and nothing records why.
 
     See Also
     --------
@@ -78,7 +73,7 @@ def mcse(
     >>> import numpy as np, pymc_stein, xarray as xr
     >>> rates = np.random.default_rng(0).normal(0.03, 0.01, size=(4, 1000))
     >>> idata = xr.Dataset({"rate": (("chain", "draw"), rates)})
-    >>> thinned = pymc_stein.stein_thin(idata, draws=100, debias=False)
+    >>> thinned = pymc_stein.stein_thin(idata, draws=100)
     >>> growth = (1 + thinned.posterior["rate"]) ** 30  # stands for a costly step
     >>> table = pymc_stein.mcse(growth.rename("growth"), thinned, idata)
     >>> table.loc["growth", ["mean", "mcse_mean"]].round(2).tolist()
@@ -87,12 +82,10 @@ def mcse(
     levels = Interval(probability=ci_prob, kind="eti").levels
     quantities = read_values(values, Trace(thinned))
     source = read_kept_run(thinned, idata, weights)
-    if source.kept_draws_stray:
-        warn(_STRAYING.format(effect="So the errors are those of independent draws."))
     with showing_progress(progressbar) as track:
         table = error_table(
             [quantity.table for quantity in quantities],
-            None if source.kept_draws_stray else source.run,
+            source.run,
             source.kept,
             levels,
             track,
@@ -135,8 +128,8 @@ def emulate(
         distribution is that of the values given.
 
         If the draws have weights, or thinning corrected the run. Draws of little weight then give
-        way to copies of others, so that the result needs no weights. Its coordinates
-        ``source_chain`` and ``source_draw`` say which draw each value is for.
+        way to copies of others, so that the result needs no weights. To pair it with
+        parameters, put those among the `values`.
 
     See Also
     --------
@@ -147,7 +140,7 @@ def emulate(
     >>> import numpy as np, pymc_stein, xarray as xr
     >>> rates = np.random.default_rng(0).normal(0.03, 0.01, size=(4, 1000))
     >>> idata = xr.Dataset({"rate": (("chain", "draw"), rates)})
-    >>> thinned = pymc_stein.stein_thin(idata, draws=100, debias=False)
+    >>> thinned = pymc_stein.stein_thin(idata, draws=100)
     >>> growth = pymc_stein.emulate((1 + thinned.posterior["rate"]) ** 30, thinned, idata)
     >>> growth.shape, growth.attrs["held_out_r2"] > 0.999
     ((4, 1000), True)
@@ -164,7 +157,7 @@ def emulate(
         rows = places[resampled(source.run.weights[places], np.isin(places, valued))]
     with showing_progress(progressbar) as track:
         tables = [quantity.table for quantity in quantities]
-        emulated = emulated_tables(tables, source.run, valued, rows, source.kept_draws_stray, track)
+        emulated = emulated_tables(tables, source.run, valued, rows, track)
 
     arrays = []
     poorly_fitted = []
@@ -178,8 +171,7 @@ def emulate(
             poorly_fitted += [f"{label} ({fit:.2f})" for label, fit in pairs if fit < GOOD_FIT]
     _warn_of(poorly_fitted, source, moved=int((rows != places).sum()))
     is_dataset = isinstance(values, xr.Dataset | xr.DataTree)
-    result = xr.Dataset({array.name: array for array in arrays}) if is_dataset else arrays[0]
-    return result.assign_coords(_sources(source, places, rows)) if source.reweighting else result
+    return xr.Dataset({array.name: array for array in arrays}) if is_dataset else arrays[0]
 
 
 def _require_room(draws: int, scalars: int) -> None:
@@ -204,25 +196,8 @@ def _labelled(quantity: Quantity, source: KeptRun, places: Array, table: Array) 
     return quantity.over_draws_of(posterior, stored)
 
 
-def _sources(source: KeptRun, places: Array, rows: Array) -> dict[str, tuple]:
-    """Return the labels of the draw that each place's value is for."""
-    posterior = source.trace.posterior
-    stored = source.trace.order[source.trace_rows]
-    positions = np.arange(len(posterior.labels))
-    positions[stored[places]] = stored[rows]
-    shape = [posterior.dataset.sizes[dim] for dim in posterior.sample_dims]
-    labels = posterior.labels[positions]
-    return {
-        name: (posterior.sample_dims, np.reshape(labels.get_level_values(level).to_numpy(), shape))
-        for level, name in enumerate(["source_chain", "source_draw"])
-    }
-
-
 def _warn_of(poorly_fitted: list[str], source: KeptRun, moved: int) -> None:
-    if source.kept_draws_stray:
-        effect = "So the predictions only order the draws, and add nothing to the tails."
-        warn(_STRAYING.format(effect=effect))
-    elif poorly_fitted:
+    if poorly_fitted:
         warn(
             f"These scalars are predicted poorly (held-out R²): {listing(poorly_fitted)}. Each has "
             "the distribution of the values given, and no further tails. Add draws with keep=, or "
@@ -232,5 +207,5 @@ def _warn_of(poorly_fitted: list[str], source: KeptRun, moved: int) -> None:
         warn(
             f"As {source.reweighting}, {moved} draws of little weight gave way to copies of "
             "others. The emulated values weigh alike, so do not weigh them again. To pair them "
-            "with the parameters, use their source_chain and source_draw."
+            "with parameters, put those among the values."
         )

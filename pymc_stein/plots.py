@@ -150,7 +150,7 @@ def plot_ksd(thinned: Container, *, ax: Axes | None = None) -> Axes:
     """
     diagnostics = read_diagnostics(thinned)
     if diagnostics is None:
-        raise ValueError("There is no stein_diagnostics group. Thin without plain=True.")
+        raise ValueError("There is no stein_diagnostics group. Pass the whole result.")
     if diagnostics["ksd"].isnull().all():
         raise ValueError("Without a model's gradient there is no KSD. Use plot_error instead.")
     if diagnostics.attrs.get("fallback", "none") != "none":
@@ -326,9 +326,9 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
     'chain'
     """
     kept = Trace(thinned)
-    if "source_draw" not in kept.posterior.dataset.coords:
-        raise ValueError("The posterior has no source_draw. Thin without plain=True.")
-    chosen = kept.sources(np.arange(len(kept)))
+    chosen = kept.recorded_sources(np.arange(len(kept)))
+    if not chosen:
+        raise ValueError("No stein_diagnostics group covers these draws. Pass the whole result.")
     trace = Trace(idata, include_warmup="source_warmup" in chosen)
     is_chosen = trace.is_among(chosen)
     if is_chosen.sum() < len(set(zip(*chosen.values(), strict=True))):

@@ -63,10 +63,11 @@ def stein_thin(
     model : pymc.Model, optional
         The model that was sampled, or an object that holds it, as Bambi's and pymc-marketing's
         do. By default, the one of the enclosing ``with`` block. It is not changed: after
-        ``pm.set_data``, the data stored in the trace are used. ``debias=False`` needs no model.
+        ``pm.set_data``, the data stored in the trace are used. With no model at all, the
+        draws are matched as they are.
     draws : int, optional
         How many draws to keep. By default a tenth, within 100 to 1,000, and at most as many as
-        are distinct.
+        are distinct. Over 20,000 are refused.
     equivalent_draws : float, optional
         In place of `draws`: keep about the fewest that are as accurate as this many evenly spaced
         ones, for the focus if there is one.
@@ -87,9 +88,9 @@ def stein_thin(
     Returns
     -------
     InferenceData or DataTree
-        A new object of the type of `idata`, with one chain. The coordinates ``source_chain``
-        and ``source_draw`` hold the original labels, and the group ``stein_diagnostics`` the
-        kernel Stein discrepancy, the input's convergence and the settings.
+        A new object of the type of `idata`, with one chain. The group ``stein_diagnostics`` holds
+        the draws' original labels, the kernel Stein discrepancy, the input's convergence and the
+        settings.
 
     Other Parameters
     ----------------
@@ -98,12 +99,13 @@ def stein_thin(
         for `focus`, or an array in the posterior's shape. The draws that are kept weigh alike, and
         stand for the weighted ones. Any correction starts from these weights.
     plain : bool, default False
-        Return only what the input had: no ``source_*`` coordinates and no diagnostics group.
+        Leave out ``stein_diagnostics``, on which ArviZ 0.23's ``to_dataframe`` and ``concat`` fail.
     include_warmup : bool, default False
         Offer the saved warm-up draws as candidates too; ``source_warmup`` marks those chosen.
     check_model : bool, default True
         Correct the draws only toward a model that the trace shows to be theirs, with the stored
-        data if need be. If False, they are corrected toward the model as it is now.
+        data if need be, and only for a cause that the run shows. If False, they are corrected
+        toward the model as it is now.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Spreads the gradient evaluations over its processes; threads gain nothing. The result is
         the same.
@@ -170,17 +172,19 @@ def stein_thin(
     # Imported here: numba and ArviZ would add a quarter or more to the time of importing PyMC.
     from pymc_stein.core.selection import select
     from pymc_stein.display.progress import showing_progress
+    from pymc_stein.loading.derived import with_outcomes
     from pymc_stein.loading.options import ModelOptions
     from pymc_stein.loading.warmup import with_warmup_like_posterior
     from pymc_stein.loading.without_model import read_without_model
-    from pymc_stein.model.adapters.lookup import find_model, given_or_context
-    from pymc_stein.report.record import log_selection, next_step, record_selection
+    from pymc_stein.model.adapters.lookup import given_or_context
+    from pymc_stein.report.record import log_selection, record_selection
     from pymc_stein.traces.containers import write_groups
     from pymc_stein.traces.focus import Focus
+    from pymc_stein.traces.formats import DIAGNOSTICS
     from pymc_stein.traces.origins import rows_to_keep
-    from pymc_stein.traces.result import DIAGNOSTICS, read_weights_of_input, subset_groups
+    from pymc_stein.traces.result import subset_groups
     from pymc_stein.traces.trace import Trace
-    from pymc_stein.traces.weights import read_weights
+    from pymc_stein.traces.weights import Record, read_record, read_weights
 
     settings = Settings(
         draws=draws,
@@ -203,19 +207,25 @@ def stein_thin(
     trace = Trace(offered, include_warmup)
     earlier = np.zeros(0, int) if keep is None else rows_to_keep(trace, keep)
     settings.size(len(trace), len(trace), len(earlier))  # raises before any costly work
-    if weights is None and keep is not None and method == "anchored":
-        weights = read_weights_of_input(keep)
     priority = None if focus is None else Focus.read(trace, focus)
-    masses = None if weights is None else read_weights(trace, weights)
+    record = read_record(keep, trace) if keep is not None and method == "anchored" else Record()
+    masses = record.weights if weights is None else read_weights(trace, weights)
+    in_force = settings
+    if model is None and debias and method == "anchored":
+        log.info("There is no model, so the draws are matched as they are.")
+        in_force = replace(settings, debias=False)
+        if weights is None and record.correction is not None:
+            # The earlier draws were corrected, and the new ones must not undo that.
+            masses = record.correction
+            masses[earlier] = np.maximum(masses[earlier], masses[masses > 0].min())
 
     with showing_progress(progressbar) as track:
-        if model is None and not debias:
+        if model is None and not in_force.debias:
             source = read_without_model(trace)
         else:  # only this needs the internal names of PyMC and PyTensor
             from pymc_stein.loading.with_model import read_with_model
 
             source = read_with_model(trace, model, settings, options, track)
-        in_force = settings
         if masses is not None:
             source = source.weighted_by(masses)
             if debias and source.is_moved_off_its_model(trace):
@@ -223,22 +233,18 @@ def stein_thin(
                     "The weights move the draws off the sampled model, so it corrects nothing."
                 )
                 in_force = replace(settings, debias=False)
+        sample = with_outcomes(source.sample, source.rows, trace)
         if priority is not None:
-            source = source._replace(sample=priority.added_to(source.sample, source.rows))
+            sample = priority.added_to(sample, source.rows)
         if keep is not None:
-            source = source._replace(sample=source.sample.keeping(earlier, source.rows))
-        selection = select(source.sample, in_force, track)
-        groups = subset_groups(trace, source.rows[selection.rows], plain)
+            sample = sample.keeping(earlier, source.rows)
+            sample = replace(sample, checks_keep=masses is None and not record.is_complete)
+        source = source._replace(sample=sample)
+        selection = select(sample, in_force, track)
+        groups = subset_groups(trace, source.rows[selection.rows])
         if not plain:
             groups[DIAGNOSTICS] = record_selection(
                 trace, source, settings, selection, priority, track
             )
-        log_selection(trace, settings, selection, source.convergence, next_step(trace, model))
-    if not plain and source.graphs is not None:
-        _, adapter = find_model(model)
-        if adapter.rejects_extra_coords:
-            log.warning(
-                "%s's predict fails on this result's source coordinates: pass plain=True.",
-                adapter.library,
-            )
+        log_selection(trace, source, settings, selection, model)
     return write_groups(groups, like=idata)

@@ -68,8 +68,13 @@ def group(idata, name="posterior"):
 
 
 def origins(thinned):
-    posterior = group(thinned)
-    return list(zip(posterior.source_chain.values, posterior.source_draw.values, strict=True))
+    labels = (sources(thinned)[name].values for name in ("source_chain", "source_draw"))
+    return list(zip(*labels, strict=True))
+
+
+def sources(thinned):
+    """The diagnostics of a result's one chain, with each draw's original labels."""
+    return group(thinned, "stein_diagnostics").isel(chain=0, drop=True)
 
 
 def evaluated(idata, model, hessian="auto"):

@@ -84,7 +84,7 @@ def test_read_only_strided_and_float32_arrays(rng):
         ({"points": X * 1j}, TypeError, "real numbers"),
         ({"points": X * np.nan}, ValueError, "50 of 50 draws have a NaN .* in points"),
         ({"scores": X.T}, ValueError, r"scores must have shape \(50, 2\)"),
-        ({"scores": None}, ValueError, "needs scores"),
+        ({"scores": None, "method": "stein"}, ValueError, "needs scores"),
         ({"logp": X}, ValueError, r"logp must have shape \(50,\)"),
         ({"method": "regularized", "logp": X[:, 0]}, ValueError, "needs hessian_diag"),
         ({"method": "regularized", "hessian_diag": X}, ValueError, "needs logp"),
@@ -171,3 +171,10 @@ def test_energy_distance_equals_scipy(rng):
     assert energy_distance(z[:, 2:], x[:, 2:], standardize=False) == pytest.approx(biased, rel=1e-6)
     with pytest.raises(ValueError, match="points has 2 coordinates, but needs 3"):
         energy_distance(z[:, :2], x)
+
+
+def test_without_scores_the_draws_are_matched_as_they_are(caplog):
+    with caplog.at_level("INFO", "pymc.stein_thin"):
+        rows = thin_array(X, None, 10)
+    assert caplog.messages == ["There are no scores, so the draws are matched as they are."]
+    np.testing.assert_array_equal(rows, thin_array(X, None, 10, debias=False))

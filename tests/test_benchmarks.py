@@ -22,7 +22,12 @@ from pymc_stein.core.search.shares import SHARES
 
 
 def test_every_benchmark_can_be_imported(monkeypatch):
-    for name in ("sklearn", "sklearn.metrics", "sklearn.model_selection"):  # not needed to test
+    for name in (
+        "nutpie",
+        "sklearn",
+        "sklearn.metrics",
+        "sklearn.model_selection",
+    ):  # not needed to test
         monkeypatch.setitem(sys.modules, name, Mock())
     names = [module.name for module in pkgutil.walk_packages(benchmarks.__path__, "benchmarks.")]
     assert "benchmarks.ablation.variants" in names

@@ -3,6 +3,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+import pymc_stein
 from pymc_stein import SteinWarning, ksd, ksd_array, ksd_by_chain, ksd_test, summary
 from tests.helpers import autoregressive, caught, dataset, error_ratio, group
 
@@ -129,3 +130,15 @@ def test_constants_do_not_shift(rng, dtype):
     posterior = dataset(x=x, exact=np.full(400, 0.1, dtype), rounded=x * dtype(0.1) / x)
     table = summary(posterior.isel(draw=slice(7)), posterior)
     assert (table["shift"] == 0).to_dict() == {"x": False, "exact": True, "rounded": True}
+
+
+def test_too_many_pairs_are_refused_at_once(rng, normal, monkeypatch):
+    monkeypatch.setattr("pymc_stein.diagnostics.DrawLoader", None)
+    points = rng.normal(size=(300_000, 3))
+    trace = dataset(2, x=points)
+    for call in (pymc_stein.ksd, pymc_stein.ksd_by_chain, pymc_stein.ksd_test):
+        with pytest.raises(ValueError, match=r"over the limit of 200,000.*k = 2"):
+            call(trace, normal)
+    for call in (pymc_stein.ksd_array, pymc_stein.energy_distance):
+        with pytest.raises(ValueError, match="300,000 draws are over the limit"):
+            call(points, -points)

@@ -24,6 +24,10 @@ def test_code_blocks(pages, tmp_path, monkeypatch):
             - names["thinned"].posterior["line"].mean(["chain", "draw"]).values
         )
         assert np.abs(error).max() < 0.03  # independent noise would give 0.1 in each year
+    if "forest" in names:  # ArviZ draws nothing for a statistic that is NaN
+        for plot in (names["forest"], names["densities"]):
+            for mark in plot.viz["point_estimate"]["b"].values:
+                assert np.isfinite(np.ma.filled(mark.get_offsets(), np.nan)).all()
     kept, full = (names[name].posterior["line"] for name in ("thinned", "idata"))
     assert kept.sizes["draw"] < full.sizes["draw"]
     np.testing.assert_allclose(kept.std(["chain", "draw"]), full.std(["chain", "draw"]), rtol=0.06)

@@ -19,7 +19,7 @@ from tests.helpers import (
     group,
     normal_model,
     origins,
-    said,
+    sources,
 )
 
 TAILS = [0.01, 0.05, 0.95, 0.99]
@@ -219,24 +219,23 @@ def with_stuck_modes(rng):
     return dataset(x=points), model, stats.rv_histogram(np.histogram(exact, 2000), density=False)
 
 
-@pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.parametrize("build", [with_burn_in, with_bias, with_stuck_modes])
-def test_what_thinning_removed_stays_out(rng, tmp_path, build, plain):
+def test_what_thinning_removed_stays_out(rng, tmp_path, build):
     idata, model, exact = build(rng)
     with caught():
-        pm.stein_thin(idata, model, draws=100, plain=plain).to_netcdf(tmp_path / "thinned.nc")
+        pm.stein_thin(idata, model, draws=100).to_netcdf(tmp_path / "thinned.nc")
     thinned = az.from_netcdf(tmp_path / "thinned.nc")
     values = group(thinned)["x"].isel(POSITION)
-    with caught() as messages:
+    with pytest.warns(SteinWarning, match="gave way to copies"):
         everywhere = emulate(values, thinned, idata)
-        row = mcse(values, thinned, idata).iloc[0]
-    assert said(messages, "gave way to copies") or said(messages, "does not record how")
+    row = mcse(values, thinned, idata).iloc[0]
+    assert set(everywhere.coords) == set(idata.coords)
     assert stats.kstest(everywhere.values.ravel(), exact.cdf).statistic < 0.04
-    assert abs(everywhere.quantile(0.99) - exact.ppf(0.99)) < (0.4 if plain else 0.15)
+    assert abs(everywhere.quantile(0.99) - exact.ppf(0.99)) < 0.15
     assert abs(row["mean"] - exact.mean()) < 2 * row["mcse_mean"] < 0.25 * exact.std()
-    if not plain:
-        labels = {"chain": everywhere["source_chain"], "draw": everywhere["source_draw"]}
-        np.testing.assert_allclose(everywhere, idata["x"].isel(POSITION | labels), atol=1e-3)
+    for call in (mcse, emulate):
+        with pytest.raises(ValueError, match=r"do not stand for idata.*stein_diagnostics"):
+            call(values, group(thinned), idata)
 
 
 def test_a_bias_too_mild_for_a_warning_stays_out_too(rng):
@@ -269,7 +268,7 @@ def test_weights(rng):
     row = mcse(values, thinned, idata).iloc[0]
     assert abs(row["mean"] - exact.mean()) < 3 * row["mcse_mean"] < 0.12 * exact.std()
     assert mcse(values, plain, idata, weights=weights).iloc[0].equals(row)
-    with pytest.warns(SteinWarning, match="Pass any weights"):
+    with pytest.raises(ValueError, match="Pass the weights"):
         mcse(values, plain, idata)
 
 
@@ -277,7 +276,7 @@ def test_kept_warmup_draws_and_empty_draws(rng):
     late, early = (dataset(x=rng.normal(size=(2000, 2))) for _ in range(2))
     idata = write_groups({"posterior": late, "warmup_posterior": early}, like=late)
     thinned = thin(idata, include_warmup=True)
-    assert group(thinned)["source_warmup"].any()
+    assert sources(thinned)["source_warmup"].any()
     everywhere = emulate(growth(group(thinned)), thinned, idata)
     xr.testing.assert_allclose(everywhere, growth(late), rtol=1e-2)
 
@@ -318,7 +317,6 @@ def test_bad_input(run, rng, call):
         ((values.isel(draw=slice(3)), thinned, idata), "at least 5"),
         ((values.where(values.draw != 3), thinned, idata), "'growth' is NaN or infinite at 1 of"),
         ((values.astype(str), thinned, idata), "real numbers"),
-        ((growth(group(thin(other))), thinned, idata), "another result"),
         ((values, thinned, other), "another trace"),
         ((values.values, thin(other, plain=True), idata), "another trace"),
         ((values, thinned, idata.isel(chain=[0, 1])), "are not in idata"),

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 from pymc_stein import thin_array
-from tests.helpers import dataset, flat, group, normal_model, origins, scalar_errors
+from tests.helpers import caught, dataset, flat, group, normal_model, origins, scalar_errors
 
 
 @pytest.mark.parametrize("dimension", [3, 30])
@@ -86,6 +86,43 @@ def test_draws_of_discrete_variables_that_repeat(rng):
     assert len(set(origins(more))) == 80
 
 
+def test_shuffled_draws_keep_their_stored_order(rng):
+    idata = dataset(x=rng.normal(size=(2000, 2))).assign_coords(chain=range(4), draw=range(500))
+    stacked = idata.stack(sample=("chain", "draw")).isel(sample=rng.permutation(2000)[:30])
+    result = group(pm.stein_thin(idata, draws=30)).isel(draw=rng.permutation(30))
+    for first in (stacked, result):
+        more = pm.stein_thin(idata, draws=60, keep=first)
+        expected = first["x"].transpose(..., "x_dim_0").values.reshape(30, 2)
+        np.testing.assert_array_equal(flat(more, "x")[:30], expected)
+
+
+def test_draws_that_do_not_stand_for_the_run_need_a_record_or_weights(rng):
+    idata = dataset(x=rng.normal(size=(4000, 2)))
+    for weights in (np.exp(idata["x"][..., 0]), np.exp(-2 * idata["x"][..., 0] ** 2)):
+        first = group(pm.stein_thin(idata, draws=80, weights=weights))
+        with pytest.raises(ValueError, match=r"Pass the weights.*stein_diagnostics"):
+            pm.stein_thin(idata, keep=first)
+        more = flat(pm.stein_thin(idata, keep=first, weights=weights), "x")
+        assert more[:, 0].std() == pytest.approx(flat(first, "x")[:, 0].std(), rel=0.05)
+
+
+@pytest.mark.parametrize("size", [10, 30, 100])
+def test_random_draws_of_the_run_are_never_refused(rng, size):
+    for _ in range(15):
+        idata = dataset(x=rng.standard_cauchy((600, 5)), rare=rng.random(600) < 0.01)
+        first = idata.stack(sample=("chain", "draw")).isel(sample=rng.permutation(600)[:size])
+        assert len(origins(pm.stein_thin(idata, draws=size, keep=first))) == size
+
+
+def test_a_correction_outlasts_a_top_up(rng):
+    idata, model = dataset(x=rng.normal(0.6, 1.1, (4000, 2))), normal_model(2)
+    with caught():
+        first = pm.stein_thin(idata, model, draws=60)
+        top_ups = [pm.stein_thin(idata, keep=first), pm.stein_thin(idata, model, keep=group(first))]
+    for more in top_ups:
+        assert abs(flat(more, "x").mean(axis=0)).max() < 0.05
+
+
 def test_bad_input(rng):
     points = rng.normal(size=(400, 2))
     idata = dataset(x=points)
@@ -98,6 +135,11 @@ def test_bad_input(rng):
         pm.stein_thin(idata, debias=False, keep=[1, 2])
     with pytest.raises(ValueError, match="draws to keep have no weight"):
         pm.stein_thin(idata, debias=False, keep=first, weights=points[:, 0] > 0)
-    for keep, message in [([400], "from 0 to 399"), ([-1], "from 0"), (points[:5], "row numbers")]:
+    for keep, message in [
+        ([400], "from 0 to 399"),
+        ([-1], "from 0"),
+        (points[:5], "row numbers"),
+        ([3, 3], "more than once"),
+    ]:
         with pytest.raises((TypeError, ValueError), match=message):
             thin_array(points, -points, 20, keep=keep)

@@ -5,7 +5,7 @@ import pytest
 
 from pymc_stein import plot_error, plot_ksd, plot_origin, plot_selection, summary
 from pymc_stein.traces.groups import DrawGroup
-from tests.helpers import caught, dataset, group, origins
+from tests.helpers import caught, dataset, group, origins, sources
 
 
 @pytest.fixture(autouse=True)
@@ -58,7 +58,7 @@ def test_plot_origin(idata, thinned):
 def test_plot_origin_puts_warm_up_left_of_zero(idata, schools):
     with caught():
         thinned = pm.stein_thin(idata, schools, draws=40, include_warmup=True)
-    kept = group(thinned)
+    kept = sources(thinned)
     expected = (kept.source_draw - 300 * kept.source_warmup)[kept.source_chain == 0]
     assert ticks(plot_origin(thinned, idata), 0) == sorted(expected.values)
 

@@ -198,6 +198,23 @@ def named_case(width=150):
     return replace(case, run=run)
 
 
+def stored_case(width=10, count=20):
+    """The trace stores outcomes. Their noise is read off far digits, so that it can be judged."""
+
+    def outcomes(x):
+        return x[:, :1] + np.sin(1e6 * x[:, 1:2] * np.sqrt(np.arange(2, count + 2)))
+
+    case = gaussian_case(
+        "stored predictions", "normal", np.eye(width), lambda _: {"outcomes": outcomes}
+    )
+
+    def run(seed):
+        sample, *known = case.run(seed)
+        return replace(sample, outcomes=outcomes(sample.points)), *known
+
+    return replace(case, run=run)
+
+
 def focus_and_named_case(name):
     """The model names 100 products, and the user asks for something else."""
     case = focus_case(50, name)
@@ -267,6 +284,7 @@ def all_cases(posteriordb, folder):
         switches_case(5),
         switches_case(20),
         named_case(),
+        stored_case(),
         *map(focus_and_named_case, exact.foci(50)),
         long_vector_case(),
         *hard_cases(),

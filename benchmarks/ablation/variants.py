@@ -35,6 +35,7 @@ VARIANTS = {
     "predictions": with_shares("parameters, model", predictions=0.0),
     "focus": with_shares("focus", focus=0.0),
     "deterministics": with_shares("Deterministics", deterministics=0.0),
+    "outcomes": with_shares("stored", outcomes=0.0),
     "summaries": with_shares("long vector", summaries=0.0),
     "scores": with_shares(scores=0.0),
     "log densities": with_shares(log_densities=0.0),

@@ -59,7 +59,8 @@ def cases(posteriordb, cache):
 
 
 def rows_of(thinned):
-    return (thinned.posterior.source_chain * DRAWS + thinned.posterior.source_draw).values
+    record = thinned.stein_diagnostics
+    return (record["source_chain"] * DRAWS + record["source_draw"]).values[0]
 
 
 def figures(values):

@@ -1,10 +1,12 @@
 """Measurements on posteriors that can be sampled exactly: means, boundaries, a focus, and goals."""
 
 import time
+from itertools import product
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from benchmarks import models
 from benchmarks.quality.targets import CHAINS, DRAWS, SIZE, gaussian, to_posterior
@@ -90,8 +92,8 @@ def foci(dimension):
     }
 
 
-def normal_runs(dimension):
-    shapes = [(SIZE, dimension)] * len(SEEDS) + [(REFERENCE, dimension)]
+def normal_runs(dimension, count=5):
+    shapes = [(SIZE, dimension)] * count + [(REFERENCE, dimension)]
     *runs, reference = (np.random.default_rng(i).normal(size=s) for i, s in enumerate(shapes))
     return gaussian("", dimension).model, runs, reference
 
@@ -115,6 +117,32 @@ def focus():
                 for is_focused, chosen in (("yes", focused), ("no", plain)):
                     rows.append([dimension, name, kind, is_focused, *ratios(*judged, chosen)])
     return ["d", "focus", "quantities", "focused", "mean", "sd", "cdf"], rows
+
+
+def stored():
+    """Counts that were simulated before thinning, and what matching them costs the parameters."""
+    rows = []
+    for dimension, count, has_model in product((1, 3, 10, 30, 100), (4, 30), (True, False)):
+        model, runs, reference = normal_runs(dimension, 16)
+        slopes = np.random.default_rng(0).normal(0, 0.2 / dimension**0.5, (dimension, count))
+
+        def simulate(x, slopes=slopes):
+            rng = np.random.default_rng(list(x[0].tobytes()))
+            return rng.negative_binomial(10, 10 / (10 + np.exp(4 + x @ slopes)))
+
+        given = model if has_model else None
+        outcomes, matched, alone = list(map(simulate, runs)), [], []
+        for x, y in zip(runs, outcomes, strict=True):
+            both = posterior_of(model, x, y=y)
+            trace = xr.DataTree.from_dict({"posterior": both[["x"]], "predictions": both[["y"]]})
+            matched.append(thin(trace, given, draws=100).rows)
+            alone.append(thin(both[["x"]], given, draws=100).rows)
+        parameters = Quantities(reference[:, :20]), [x[:, :20] for x in runs]
+        growth = ratios(*parameters, matched) / ratios(*parameters, alone)
+        gains = ratios(Quantities(simulate(reference)), outcomes, matched)
+        rows.append([dimension, count, "yes" if has_model else "no", *gains, *growth])
+    growths = [f"growth of the parameters' {name}" for name in ("mean", "sd", "cdf")]
+    return ["d", "outcomes", "model", "mean", "sd", "cdf", *growths], rows
 
 
 def goals(goal=1000):
@@ -181,5 +209,5 @@ def worth(runs=30):
 
 
 def run(write):
-    for measure in (means, boundary, focus, goals, worth):
+    for measure in (means, boundary, focus, stored, goals, worth):
         save(measure.__name__, *measure(), write)

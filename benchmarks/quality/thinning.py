@@ -24,8 +24,9 @@ def thin(posterior, model, **options):
         warnings.simplefilter("always")
         thinned = pm.stein_thin(posterior, model, progressbar=False, **options)
     warned = any(record.category is pymc_stein.SteinWarning for record in caught)
-    rows = thinned.posterior["source_chain"] * DRAWS + thinned.posterior["source_draw"]
-    return Thinned(rows.values, thinned.stein_diagnostics.attrs["equivalent_draws"], warned)
+    record = thinned.stein_diagnostics
+    rows = record["source_chain"] * DRAWS + record["source_draw"]
+    return Thinned(rows.values[0], record.attrs["equivalent_draws"], warned)
 
 
 def evaluated(posterior, model):

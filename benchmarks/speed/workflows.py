@@ -154,7 +154,7 @@ def measure(name):
     thinning = []
 
     def ours():
-        options = {"draws": KEPT, "plain": True, "progressbar": False}
+        options = {"draws": KEPT, "progressbar": False}
         thinned, seconds = timed(lambda: pm.stein_thin(idata, model, **options))
         thinning.append(seconds)
         return thinned, step(thinned, True)[0]

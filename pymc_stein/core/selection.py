@@ -12,7 +12,7 @@ from pymc_stein.core import measure, search, weigh
 from pymc_stein.core.geometry.features import Features
 from pymc_stein.core.geometry.kernel import SteinKernel
 from pymc_stein.core.inputs.sample import Sample, WeightedSample
-from pymc_stein.core.inputs.settings import Settings
+from pymc_stein.core.inputs.settings import MOST_DRAWS, Settings
 from pymc_stein.core.numerics.runtime import MOST_THREADS, single_threaded_blas
 from pymc_stein.core.types import Array, Track
 from pymc_stein.core.weigh import notices
@@ -41,6 +41,10 @@ def select(sample: Sample, settings: Settings, track: Track) -> Selection:
     """Choose draws from a sample whose values are all finite."""
     available = len(sample.distinct) if settings.unique else len(sample)
     size = settings.size(len(sample), available, len(sample.keep))
+    if settings.unique and len(np.unique(sample.keep)) < len(sample.keep):
+        raise ValueError(
+            "keep holds a draw more than once. Drop the repeats, or pass unique=False."
+        )
     notices.warn_of_stuck_draws(sample, "cannot guide the selection")
     method = _anchored if settings.method == "anchored" else _published
     with single_threaded_blas(), ThreadPoolExecutor(MOST_THREADS) as threads:
@@ -66,7 +70,9 @@ def _anchored(
 ) -> Selection:
     goal = settings.equivalent_draws
     if goal is not None:
-        size = max(min(ceil(goal / _USUAL_GAIN), len(sample.distinct)), len(sample.keep))
+        size = max(
+            min(ceil(goal / _USUAL_GAIN), len(sample.distinct), MOST_DRAWS), len(sample.keep)
+        )
 
     # 1. Weigh the draws, so that they stand for the posterior.
     weighted, findings = weigh.weigh(sample, size, settings.debias, track)
@@ -74,6 +80,9 @@ def _anchored(
     if sample.untested and weighted.corrected and kernel.dimension:
         findings.misfit = measure.misfit(weighted)
     weighted = weighted.keeping(sample)
+    if sample.checks_keep:
+        part = weighted.sample
+        weigh.require_standing_for(part.points, part.chain, weighted.weights, part.keep, "keep")
     features = Features(weighted.sample, weighted.weights, settings.standardize, track)
 
     # 2. Search for the subset that is closest to the weighted draws.

@@ -1,13 +1,9 @@
 """What a trace can say about the model that it came from."""
 
-import arviz as az
 import numpy as np
-from scipy.special import ndtri
 
-from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.types import Array
-from pymc_stein.core.weigh import asked_changes
-from pymc_stein.traces.convergence import by_arviz
+from pymc_stein.traces.formats import DIAGNOSTICS
 from pymc_stein.traces.trace import Trace
 
 _LOGP_NAMES = ("lp", "logp")
@@ -18,8 +14,7 @@ _ROUNDING_ULPS = 100  # what a sum loses
 _USUAL_TERM = 100  # the size of its terms, which counts where they cancel
 _AGREEING_FRACTION = 0.8  # of the draws; at a few the density may be ill-conditioned
 _STANDARD_ERRORS = 4  # within which two log densities have the same mean
-_FALSE_ALARMS = 0.002  # of healthy runs, if errors were normal and their sizes known
-_MOST_TESTED = 16  # of the largest changes; each takes an autocorrelation
+_FEWEST_STEPS = 10  # from which a chain alone can be judged
 
 
 def recorded_logp(trace: Trace) -> Array | None:
@@ -42,14 +37,35 @@ def logp_gap(logp: Array, recorded: Array, precision: float) -> float:
     both = np.isfinite(recorded) & np.isfinite(logp)
     if not both.any():
         return 0.0
-    rounding = _ROUNDING_ULPS * max(precision, float(np.finfo(recorded.dtype).eps))
-    tolerance = _LEAST_GAP + rounding * (np.median(np.abs(logp[both])) + _USUAL_TERM)
+    tolerance = _tolerance(logp[both], recorded, precision)
     differences = (logp[both] - sign * recorded[both] for sign in (1, -1))
     gap = min(
         np.quantile(np.abs(difference - np.median(difference)), _AGREEING_FRACTION)
         for difference in differences
     )
     return float(gap) if gap > tolerance else 0.0
+
+
+def fits_only_some_chains(logp: Array, recorded: Array, chain: Array, precision: float) -> bool:
+    """Whether two log densities agree in some chains, and not in others."""
+    both = np.isfinite(recorded) & np.isfinite(logp)
+    if not both.any():
+        return False
+    # Steps cancel a constant, which may differ between chains.
+    steps = np.diff(logp[both])
+    recorded_steps = np.diff(recorded[both])
+    tolerance = 2 * _tolerance(logp[both], recorded, precision)
+    is_telling = (np.diff(chain[both]) == 0) & (abs(steps) > tolerance)
+    agrees = abs(abs(steps) - abs(recorded_steps)) <= tolerance
+    counts = np.bincount(chain[both][1:], is_telling)
+    agreeing = np.bincount(chain[both][1:], is_telling & agrees)
+    shares = agreeing[counts >= _FEWEST_STEPS] / counts[counts >= _FEWEST_STEPS]
+    return bool((shares > _AGREEING_FRACTION).any() and (shares < 1 - _AGREEING_FRACTION).any())
+
+
+def _tolerance(logp: Array, recorded: Array, precision: float) -> float:
+    rounding = _ROUNDING_ULPS * max(precision, float(np.finfo(recorded.dtype).eps))
+    return float(_LEAST_GAP + rounding * (np.median(np.abs(logp)) + _USUAL_TERM))
 
 
 def is_of_other_draws(logp: Array, recorded: Array) -> bool:
@@ -68,16 +84,4 @@ def is_from_exact_sampler(trace: Trace) -> bool:
     stats = set(trace.groups.get("sample_stats", ()))
     has_marks = "tuning_steps" in trace.posterior.dataset.attrs
     has_marks |= bool(stats & {"log_marginal_likelihood", *_OTHER_STEP_STATS})
-    return has_marks and "source_draw" not in trace.posterior.dataset.coords
-
-
-def excess_correction(sample: Sample, grid: Array) -> tuple[float, float]:
-    """Return the largest change that a model asks for, over what chance allows and in sd.
-
-    Means and spreads count. `grid` arranges the sample's rows as (chain, draw).
-    """
-    quantities, changes = asked_changes(sample)
-    largest = np.argsort(-np.abs(changes))[:_MOST_TESTED]
-    sizes = by_arviz(az.ess, np.stack([quantities[j][grid] for j in largest]), "mean")
-    errors = np.abs(changes[largest]) * np.sqrt(np.fmin(sizes, grid.size))
-    return float(errors.max() / -ndtri(_FALSE_ALARMS / 2 / len(changes))), abs(changes[largest[0]])
+    return has_marks and DIAGNOSTICS not in trace.groups

@@ -13,6 +13,7 @@ from pymc_stein.core.inputs.settings import HessianSource
 from pymc_stein.core.numerics.rows import evenly_spaced
 from pymc_stein.core.numerics.runtime import untracked
 from pymc_stein.core.types import Array, Track
+from pymc_stein.core.weigh import excess_correction
 from pymc_stein.graphs.workers import Executor
 from pymc_stein.loading import evidence
 from pymc_stein.loading.interpretations import candidate_interpretations
@@ -23,7 +24,7 @@ from pymc_stein.model.density import OUTSIDE_SUPPORT, Density
 from pymc_stein.model.evaluation import evaluate
 from pymc_stein.model.hessian import HessianDiagonals
 from pymc_stein.model.logp import LogpGraphs
-from pymc_stein.traces.convergence import Convergence, equal_chains, measure_convergence
+from pymc_stein.traces.convergence import Convergence, measure_convergence
 from pymc_stein.traces.trace import Trace
 
 _TRIAL_DRAWS = 64  # enough to tell two densities apart, at a small part of the cost of all
@@ -137,6 +138,13 @@ class InterpretedTrace:
         rows, logp = self._trial
         return evidence.logp_gap(logp, recorded[rows], self.graphs.precision)
 
+    def fits_only_some_chains(self, recorded: Array) -> bool:
+        """Whether the log density is the sampler's in some chains, and not in others."""
+        logp = self._unfiltered.logp
+        return logp is not None and evidence.fits_only_some_chains(
+            logp, recorded, self.trace.chain, self.graphs.precision
+        )
+
     def may_be_compound(self, recorded: Array) -> bool:
         """Whether a later step may have moved some variables after `recorded` was taken."""
         logp = self._unfiltered.logp if len(self.graphs.members) > 1 else None
@@ -158,14 +166,12 @@ class InterpretedTrace:
         return np.flatnonzero(finite & ~self.trace.warmup)
 
     def excess_correction(self) -> tuple[float, float]:
-        """See `evidence.excess_correction`; infinite if the test cannot be made."""
+        """See `weigh.excess_correction`; infinite if the test cannot be made."""
         offered = np.count_nonzero(~self.draws.padding & ~self.trace.warmup)
         least_usable = (1 - _MOST_IMPOSSIBLE) * offered
         if not self.graphs.has_gradient or len(self._after_warmup) < least_usable:
             return np.inf, np.inf
-        sample = self._unfiltered.take(self._after_warmup)
-        grid = equal_chains(sample.chain, np.arange(len(sample)))
-        return evidence.excess_correction(sample, grid)
+        return excess_correction(self._unfiltered.take(self._after_warmup))
 
     @cached_property
     def _unfiltered(self) -> Sample:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_stein.alerts import ModelMismatchError, listing
 from pymc_stein.core.geometry.features import MOST_COLUMNS
 from pymc_stein.core.numerics.memory import require_memory
 from pymc_stein.core.types import Array
-from pymc_stein.graphs.compiling import Data
+from pymc_stein.graphs.compiling import Data, is_generator
 from pymc_stein.model.adapters.lookup import find_model, which_object
 from pymc_stein.model.cache import CompiledModel
+from pymc_stein.model.data import observations
 from pymc_stein.model.density import Density
 from pymc_stein.model.dropped import DroppedVariable
 from pymc_stein.model.variables import sampled_variables
@@ -72,6 +74,15 @@ class DrawLoader:
         self.free = sampled_variables(self.model, stored)
         self._missing = [rv.name for rv in self.free if rv.name not in stored]
         self.compiled = CompiledModel.of(self.model, self.free)
+
+    def deterministic_names(self) -> list[str]:
+        """Name the Deterministics that draw no noise of their own."""
+        given = [*self.free, *observations(self.model)]
+        return [
+            variable.name
+            for variable in self.model.deterministics
+            if not any(map(is_generator, ancestors([variable], blockers=given)))
+        ]
 
     def draws(self, interpretation: Interpretation, rows: Array | None = None) -> dict[str, Array]:
         """Load the free variables at `rows`, or all rows, laid out as in the model."""

@@ -12,6 +12,9 @@ from pymc_stein.model.adapters.lookup import which_object
 
 # In sd. A slow chain's error could hide more, so data known to differ get no more than this.
 _MOST_DISPUTED_CHANGE = 0.08
+_SOME_CHAINS = (
+    "the model fits only some of the chains, as when fits to several data sets are pooled"
+)
 
 
 class ModelCheck(NamedTuple):
@@ -23,6 +26,8 @@ class ModelCheck(NamedTuple):
     """Saved as the result's ``witness``."""
     mismatch: str = ""
     """Why the draws must not be corrected, if they must not."""
+    pooled: bool = False
+    """Whether that is because its chains were fitted to different data."""
 
 
 def run_model_check(candidates: list[InterpretedTrace], use_convergence: bool = True) -> ModelCheck:
@@ -42,7 +47,12 @@ def run_model_check(candidates: list[InterpretedTrace], use_convergence: bool = 
     # 1. The log density that the sampler recorded is the best evidence.
     if recorded is not None and usable[0].graphs.is_recorded_by_samplers:
         gaps = [interpreted.logp_gap(recorded) for interpreted in usable]
-        if min(gaps) == 0:
+        for interpreted in [usable[gaps.index(0)]] if 0 in gaps else usable:
+            if interpreted.fits_only_some_chains(recorded):
+                return ModelCheck(
+                    interpreted=interpreted, evidence="none", mismatch=_SOME_CHAINS, pooled=True
+                )
+        if 0 in gaps:
             return ModelCheck(interpreted=usable[gaps.index(0)], evidence="log density")
         if not any(interpreted.may_be_compound(recorded) for interpreted in usable):
             raise ModelMismatchError(_refusal(differences, min(gaps)))

@@ -9,7 +9,7 @@ from pymc_stein.alerts import ModelMismatchError, listing, log, warn
 from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.inputs.settings import Settings
 from pymc_stein.core.types import Track
-from pymc_stein.loading.deterministics import with_deterministics
+from pymc_stein.loading.derived import with_deterministics
 from pymc_stein.loading.evidence import is_from_exact_sampler
 from pymc_stein.loading.interpreted_trace import InterpretedTrace
 from pymc_stein.loading.loader import WITHOUT_MODEL, DrawLoader
@@ -50,19 +50,25 @@ def read_with_model(
     sample, rows = interpreted.sample(options.hessian, bounded=is_bounded)
     if not is_anchored and (fault := wrong_gradient(density, sample)):
         warn(f"method={settings.method!r} may choose the wrong draws, because {fault}.")
-    sample = with_deterministics(sample, rows, interpreted.loader)
+    loader = interpreted.loader
+    free_names = [rv.name for rv in loader.free]
+    sample = with_deterministics(sample, rows, trace, loader.deterministic_names(), free_names)
     is_exact = check.evidence == "log density" or is_from_exact_sampler(trace)
+    convergence = interpreted.convergence
     sample = replace(
         sample,
         predict=partial(density.predict, has_stand_ins=sample.deterministics is not None),
-        converged=is_exact and interpreted.convergence.has_converged,
+        converged=is_exact and convergence.has_converged,
+        healthy=is_exact and (convergence.is_healthy or trace.is_picked_from_a_run),
+        pooled=check.pooled,
+        imposed=not options.check_model,
         untested=not is_exact,
     )
     diagonals: Any = sample.hessian_diag
     return Source(
         sample=_with_mismatch(sample, check.mismatch),
         rows=rows,
-        convergence=interpreted.convergence,
+        convergence=convergence,
         evidence=check.evidence,
         graphs=interpreted.graphs,
         hessian=diagonals,
@@ -78,7 +84,7 @@ def _checked(loader: DrawLoader, options: ModelOptions, track: Track) -> ModelCh
 
 
 def _with_mismatch(sample: Sample, mismatch: str) -> Sample:
-    remedy = "Pass the model and data as they were sampled"
+    remedy = "Unless that is intended, pass the model and data as they were sampled"
     return replace(sample, mismatch=mismatch, remedy=remedy) if mismatch else sample
 
 

@@ -1,6 +1,7 @@
 """What the ``stein_diagnostics`` group and the log record of a selection."""
 
 import logging
+import threading
 from typing import Any
 
 import xarray as xr
@@ -12,7 +13,6 @@ from pymc_stein.core.selection import Selection
 from pymc_stein.core.types import Track
 from pymc_stein.loading.source import Source
 from pymc_stein.model.adapters.lookup import editing_library
-from pymc_stein.traces.convergence import Convergence
 from pymc_stein.traces.focus import Focus
 from pymc_stein.traces.result import (
     FOCUS_SEPARATOR,
@@ -22,6 +22,8 @@ from pymc_stein.traces.result import (
 )
 from pymc_stein.traces.trace import Trace
 from pymc_stein.version import __version__
+
+_advice_given = threading.Event()  # once a process is enough
 
 
 def record_selection(
@@ -81,9 +83,11 @@ def record_selection(
             "mode_weights": mode_weights,
             "predictions": selection.about_predictions,
             "deterministics": deterministics,
+            "outcomes": 0 if sample.outcomes is None else sample.outcomes.shape[1],
             "skipped_checks": ", ".join(findings.skipped_checks) or "none",
         }
-    group = diagnostics_group(ksd_curves(sample, rows, selection.kernel, track), attrs)
+    curves = ksd_curves(sample, rows, selection.kernel, track)
+    group = diagnostics_group(trace.sources(source.rows[rows]), curves, attrs)
     if findings is not None and findings.changes_the_run:
         assert selection.weighted is not None
         weighed = source.rows[selection.weighted.rows]
@@ -101,7 +105,7 @@ def _about_second_derivatives(source: Source, size: int) -> dict[str, str]:
     return {"hessian": hessian.source, "laplacian": "complete" if count == width else estimated}
 
 
-def next_step(trace: Trace, model: Any) -> str:
+def _advise_on_predicting(trace: Trace, model: Any) -> None:
     """Say how to keep the gain in predictions, if there is a PyMC model to predict with."""
     attrs = trace.posterior.dataset.attrs
     if editing_library(attrs) or not (model is None or hasattr(model, "free_RVs")):
@@ -109,23 +113,28 @@ def next_step(trace: Trace, model: Any) -> str:
     elif model is not None or attrs.get("inference_library") == "pymc":
         how = "use pymc_stein.sample_posterior_predictive"
     else:
-        return ""
-    return (
-        f"For posterior predictive draws, {how}: independent noise would undo the gain. To compare "
-        "scenarios, make their calls within one balanced_noise block, with one random_seed."
-    )
+        return
+    if log.isEnabledFor(logging.INFO) and not _advice_given.is_set():
+        _advice_given.set()
+        log.info(
+            "For posterior predictive draws, %s: independent noise would undo the gain. R-hat and "
+            "ESS mean nothing on thinned draws.",
+            how,
+        )
 
 
 def log_selection(
-    trace: Trace, settings: Settings, selection: Selection, convergence: Convergence, advice: str
+    trace: Trace, source: Source, settings: Settings, selection: Selection, model: Any
 ) -> None:
     """Say what was kept, and whether the run that it came from can be trusted."""
+    convergence = source.convergence
     equivalent = selection.equivalent_draws()
     findings = selection.findings
     line = f"Kept {len(selection.rows)} of {len(trace)} draws"
     is_mended = findings is not None and findings.explains_a_high_rhat
     are_left_apart = findings is not None and findings.leaves_chains_apart
-    if are_left_apart or (convergence.chains_disagree and not is_mended):
+    is_explained = is_mended or (findings is not None and findings.has_other_target)
+    if are_left_apart or (convergence.chains_disagree and not is_explained):
         line += ". Chains or modes disagree, and that was not mended: do not trust the result"
         is_sound = False
     elif findings and findings.misfit is not None:
@@ -137,6 +146,8 @@ def log_selection(
         line += f", equivalent to about {equivalent.figure:.0f} evenly spaced ones"
         if equivalent.focus is not None:
             line += f" for the focus and {equivalent.overall:.0f} overall"
+        if source.sample.has_unread_outcomes:
+            line += " (the stored predictions are too many, and are left out of that)"
         is_sound = True
     if faults := convergence.faults():
         listed = " and ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
@@ -145,12 +156,9 @@ def log_selection(
             line += ", which thinning hides but does not mend"
     elif convergence.has_marginal_rhat:
         line += f". The input's R-hat of {convergence.input_rhat:.3f} is a little high"
-    log.log(
-        logging.INFO if is_sound and not faults else logging.WARNING,
-        "%s. R-hat and ESS mean nothing on the thinned draws.%s",
-        line,
-        advice and f" {advice}",
-    )
+    log.log(logging.INFO if is_sound and not faults else logging.WARNING, "%s.", line)
+    if is_sound and not (findings and findings.too_narrow is not None):
+        _advise_on_predicting(trace, model)
     # Evenly spaced draws of a slow chain are not independent, which the goal may have assumed.
     goal = settings.equivalent_draws
     if (

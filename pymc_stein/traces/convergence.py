@@ -14,7 +14,7 @@ from pymc_stein.core.numerics.ranks import normal_scores
 from pymc_stein.core.numerics.rows import chain_slices, chunks
 from pymc_stein.core.types import Array
 from pymc_stein.traces.containers import SAMPLE_DIMS
-from pymc_stein.traces.result import DIAGNOSTICS
+from pymc_stein.traces.formats import DIAGNOSTICS
 from pymc_stein.traces.trace import Trace
 
 # ArviZ sorts each scalar's draws several times, so it gets only the most suspect scalars.
@@ -49,6 +49,10 @@ class Convergence(NamedTuple):
         return self.input_ess >= _LEAST_ESS and not self.input_rhat > _MOST_RHAT
 
     @property
+    def is_healthy(self) -> bool:
+        return self.has_converged and not self.input_divergences > 0
+
+    @property
     def has_marginal_rhat(self) -> bool:
         return _GOOD_RHAT < self.input_rhat <= _MOST_RHAT
 
@@ -77,7 +81,7 @@ def measure_convergence(trace: Trace, tables: list[Array]) -> Convergence:
     divergences = nan
     if stats is not None and stats.has("diverging"):
         divergences = int((stats.gather("diverging").reshape(len(rows), -1) == 1).any(axis=1).sum())
-    grid = equal_chains(trace.chain, rows)
+    grid = _equal_chains(trace.chain, rows)
     if grid.shape[1] < _SHORTEST_CHAIN or not (suspects := _most_suspect(tables, grid)).size:
         return Convergence(input_rhat=nan, input_ess=nan, input_divergences=divergences)
     rhat, ess = _worst_rhat_and_ess(suspects)
@@ -94,22 +98,22 @@ def _worst_rhat_and_ess(draws: Array) -> tuple[float, float]:
         draws = np.delete(draws, length // 2, axis=2)
     flat = draws.reshape(scalars, -1)
     bulk = normal_scores(flat).reshape(draws.shape)
-    ess = np.fmin.reduce(by_arviz(az.ess, bulk, "mean"))
+    ess = np.fmin.reduce(_by_arviz(az.ess, bulk, "mean"))
     if chains == 1:
         return nan, float(ess)
     tails = normal_scores(abs(flat - np.median(flat, axis=1, keepdims=True)))
-    rhats = by_arviz(az.rhat, np.vstack([bulk, tails.reshape(draws.shape)]), "split")
+    rhats = _by_arviz(az.rhat, np.vstack([bulk, tails.reshape(draws.shape)]), "split")
     return float(np.fmax.reduce(rhats)), float(ess)
 
 
-def by_arviz(diagnostic: Callable[..., xr.Dataset], draws: Array, method: str) -> Array:
+def _by_arviz(diagnostic: Callable[..., xr.Dataset], draws: Array, method: str) -> Array:
     """Apply a diagnostic to each scalar of (scalar, chain, draw)."""
     dataset = xr.Dataset({"x": (("scalar", "chain", "draw"), draws)})
     with np.errstate(all="ignore"):
         return diagnostic(dataset, method=method, **SAMPLE_DIMS)["x"].values
 
 
-def equal_chains(chain: Array, rows: Array) -> Array:
+def _equal_chains(chain: Array, rows: Array) -> Array:
     """Arrange rows as (chain, draw), cutting chains of unequal length so that most are kept."""
     if not len(rows):
         return rows.reshape(0, 0)

@@ -49,12 +49,10 @@ class DrawGroup:
 
     @cached_property
     def _ambiguous(self) -> NDArray:
-        """The positions whose label names another draw too. Stacked draws may be resampled."""
+        """The positions whose label names another draw too. A resampled draw's does not."""
         if self.labels.is_unique:
             return np.zeros(0, int)
         repeats = np.flatnonzero(self.labels.duplicated())
-        if "draw" in self.sample_dims:
-            return repeats
         firsts = self.positions(self.labels[repeats])
         differs = np.zeros(len(repeats), bool)
         for name in self.dataset.data_vars:

@@ -7,7 +7,7 @@ from pymc_stein.core.numerics.moments import varies
 from pymc_stein.core.numerics.repeats import first_occurrences
 from pymc_stein.core.types import Array
 from pymc_stein.traces.containers import Container
-from pymc_stein.traces.trace import SOURCE_COORDS, Trace
+from pymc_stein.traces.trace import Trace
 
 _COMPARED_SCALARS = 64  # of each variable; enough to tell draws of discrete variables apart
 
@@ -31,10 +31,11 @@ def rows_in(trace: Trace, result: Trace) -> Array:
 
 
 def rows_to_keep(trace: Trace, keep: Container) -> Array:
-    """Return the rows of an earlier result, which must all be there."""
+    """Return the rows of earlier draws, which must all be there, in their stored order."""
     if isinstance(keep, np.ndarray | list | range):
         raise TypeError("keep must be an earlier result of stein_thin. For rows, use thin_array.")
-    rows = rows_in(trace, Trace(keep))
+    earlier = Trace(keep)
+    rows = rows_in(trace, earlier)[np.argsort(earlier.order)]
     if missing := int((rows < 0).sum()):
         raise ValueError(
             f"{missing} of the {len(rows)} draws of keep are not in idata. Pass a result of this "
@@ -46,7 +47,7 @@ def rows_to_keep(trace: Trace, keep: Container) -> Array:
 def _by_label(trace: Trace, result: Trace) -> Array:
     kept = result.sources(np.arange(len(result)))
     everywhere = trace.sources(np.arange(len(trace)))
-    names = [name for name in SOURCE_COORDS if name in kept and name in everywhere]
+    names = [name for name in kept if name in everywhere]
     index = pd.MultiIndex.from_arrays([everywhere[name] for name in names])
     if not index.is_unique:
         return np.full(len(result), -1)

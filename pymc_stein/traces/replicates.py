@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pymc_stein.traces.containers import Container, read_groups, write_groups
+from pymc_stein.traces.containers import Container, write_groups
 from pymc_stein.traces.trace import Trace
 
 
@@ -23,7 +23,7 @@ def with_repeated_chains(idata: Container, replicates: int) -> Container:
     if isinstance(idata, xr.Dataset):
         return repeated(idata)
     labels = set(chains.values)
-    groups = read_groups(idata)
+    groups = dict(trace.groups)
     for name, dataset in groups.items():
         has_the_chains = "chain" in dataset.dims and set(dataset["chain"].values) == labels
         if has_the_chains and trace.follows_posterior(name):

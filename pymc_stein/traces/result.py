@@ -10,19 +10,16 @@ from numpy.typing import NDArray
 from pymc_stein.alerts import listing, warn
 from pymc_stein.core.numerics.memory import describe_bytes, fits_in_memory
 from pymc_stein.internals.of_xarray import is_in_memory
-from pymc_stein.traces.containers import Container, read_groups
-from pymc_stein.traces.trace import SOURCE_COORDS, Located, Trace
+from pymc_stein.traces.containers import Container
+from pymc_stein.traces.formats import DIAGNOSTICS, FORMAT_VERSION, read_current_groups
+from pymc_stein.traces.trace import Located, Trace
 
-DIAGNOSTICS = "stein_diagnostics"
-FORMAT_VERSION = 1
 FOCUS_SEPARATOR = ", "  # netCDF would turn a list of one name into a string
 _ROOM_TO_WORK = 2  # times a group's size; reading it may take a copy
 
 
-def subset_groups(trace: Trace, rows: NDArray, plain: bool) -> dict[str, xr.Dataset]:
+def subset_groups(trace: Trace, rows: NDArray) -> dict[str, xr.Dataset]:
     """Keep `rows` of every group that follows the posterior's draws, and the other groups whole."""
-    sources = {name: ("draw", values) for name, values in trace.sources(rows).items()}
-    sources = {} if plain else sources
     groups = {}
     left_out = []
     for name, dataset in trace.groups.items():
@@ -31,7 +28,7 @@ def subset_groups(trace: Trace, rows: NDArray, plain: bool) -> dict[str, xr.Data
         if not trace.follows_posterior(name):
             groups[name] = dataset
         elif (located := trace.locate(name, rows)) is not None:
-            groups[name] = _subset(located, len(rows)).assign_coords(sources)
+            groups[name] = _subset(located, len(rows))
             left_out += [f"{name}.{var}" for var in dataset.data_vars if not located.has(var)]
         else:
             left_out.append(name)
@@ -63,7 +60,7 @@ def _is_smc(name: str, dataset: xr.Dataset) -> bool:
 def _subset(located: Located, size: int) -> xr.Dataset:
     group = located.group
     dataset = located.group.dataset
-    replaced = {"chain", "draw", *group.sample_dims, *SOURCE_COORDS}
+    replaced = {"chain", "draw", *group.sample_dims}
     variables = {}
     for name, variable in dataset.variables.items():
         dims = group.other_dims(variable)
@@ -82,16 +79,21 @@ def _subset(located: Located, size: int) -> xr.Dataset:
     return subset
 
 
-def diagnostics_group(curves: Mapping[str, NDArray], attrs: Mapping[str, Any]) -> xr.Dataset:
+def diagnostics_group(
+    sources: Mapping[str, NDArray], curves: Mapping[str, NDArray], attrs: Mapping[str, Any]
+) -> xr.Dataset:
     """Build the group, with attributes that netCDF can hold: no None, bool or empty list."""
     stored = {
         name: int(value) if isinstance(value, bool | np.bool_) else value
         for name, value in attrs.items()
         if value is not None
     }
+    variables: dict[str, Any] = {name: ("step", values) for name, values in curves.items()}
+    variables |= {name: (("chain", "draw"), labels[None]) for name, labels in sources.items()}
+    draws = np.arange(len(curves["ksd"]))
     return xr.Dataset(
-        {name: ("step", values) for name, values in curves.items()},
-        coords={"step": np.arange(1, len(curves["ksd"]) + 1)},
+        variables,
+        coords={"chain": [0], "draw": draws, "step": draws + 1},
         attrs={"format_version": FORMAT_VERSION, **stored},
     )
 
@@ -108,7 +110,7 @@ def read_weights_of_input(thinned: Container) -> xr.DataArray | None:
     diagnostics = read_diagnostics(thinned)
     if diagnostics is None or "weights" not in diagnostics:
         return None
-    return diagnostics["weights"].rename(input_chain="chain", input_draw="draw")
+    return _label_by_input(diagnostics["weights"], "input")
 
 
 def with_correction(
@@ -130,15 +132,15 @@ def read_correction(thinned: Container) -> xr.DataArray | None:
     diagnostics = read_diagnostics(thinned)
     if diagnostics is None or "corrected_weights" not in diagnostics:
         return None
-    return diagnostics["corrected_weights"].rename(weighed_chain="chain", weighed_draw="draw")
+    return _label_by_input(diagnostics["corrected_weights"], "weighed")
+
+
+def _label_by_input(weights: xr.DataArray, dim: str) -> xr.DataArray:
+    # Picking one chain of the result leaves its label on every variable.
+    weights = weights.drop_vars(["chain", "draw"], errors="ignore")
+    return weights.rename({f"{dim}_chain": "chain", f"{dim}_draw": "draw"})
 
 
 def read_diagnostics(thinned: Container) -> xr.Dataset | None:
     """Return the diagnostics group, if there is one."""
-    diagnostics = read_groups(thinned).get(DIAGNOSTICS)
-    if diagnostics is not None and diagnostics.attrs.get("format_version", 1) > FORMAT_VERSION:
-        raise ValueError(
-            f"This result has format version {diagnostics.attrs['format_version']}, and this "
-            f"release reads up to {FORMAT_VERSION}. Upgrade pymc-stein."
-        )
-    return diagnostics
+    return read_current_groups(thinned).get(DIAGNOSTICS)

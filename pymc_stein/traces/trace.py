@@ -9,10 +9,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_stein.alerts import listing
-from pymc_stein.traces.containers import Container, read_groups
+from pymc_stein.traces.containers import Container
+from pymc_stein.traces.formats import DIAGNOSTICS, SOURCE_LABELS, read_current_groups
 from pymc_stein.traces.groups import DrawGroup
 
-SOURCE_COORDS = ("source_chain", "source_draw", "source_warmup")
 # ArviZ's groups of draws from the prior, which can have the posterior's labels by coincidence.
 _PRIOR_GROUPS = {"prior", "prior_predictive", "sample_stats_prior", "unconstrained_prior"}
 
@@ -21,7 +21,7 @@ class Trace:
     """The posterior's draws, and the saved warm-up draws if asked for."""
 
     def __init__(self, idata: Container, include_warmup: bool = False) -> None:
-        self.groups = read_groups(idata)
+        self.groups = read_current_groups(idata)
         self.draw_groups = {
             name: group
             for name, dataset in self.groups.items()
@@ -111,14 +111,34 @@ class Trace:
         assert located is not None
         return located
 
+    @property
+    def is_picked_from_a_run(self) -> bool:
+        """Whether the draws' labels repeat or have uneven gaps, as resampling leaves them."""
+        draw = np.asarray(self.labels[~self.warmup].get_level_values(1))
+        if draw.dtype.kind not in "iu":
+            return False
+        gaps = np.diff(draw)[np.diff(self.chain[~self.warmup]) == 0]
+        return len(np.unique(gaps)) > 1
+
+    def recorded_sources(self, rows: NDArray) -> dict[str, NDArray]:
+        """Return the labels that a result records for its rows, if it does."""
+        record = self.locate(DIAGNOSTICS, rows)
+        if record is None:
+            return {}
+        return {name: record.gather(name) for name in SOURCE_LABELS if record.has(name)}
+
     def sources(self, rows: NDArray) -> dict[str, NDArray]:
         """Return the rows' labels in the original trace, even if this one is already thinned."""
-        located = self.posterior_rows(rows)
-        if inherited := [name for name in SOURCE_COORDS if located.has(name)]:
-            return {name: located.gather(name) for name in inherited}
-        chain, draw = (np.asarray(self.labels[rows].get_level_values(level)) for level in (0, 1))
-        values = [chain, draw, self.warmup[rows]][: 2 + self.include_warmup]
-        return dict(zip(SOURCE_COORDS, values, strict=False))
+        if recorded := self.recorded_sources(rows):
+            return recorded
+        labels = self.labels[rows]
+        sources = {
+            "source_chain": np.asarray(labels.get_level_values(0)),
+            "source_draw": np.asarray(labels.get_level_values(1)),
+        }
+        if self.include_warmup:
+            sources["source_warmup"] = self.warmup[rows]
+        return sources
 
     def is_among(self, sources: dict[str, NDArray]) -> NDArray:
         """Mark the rows whose original labels occur in `sources`."""

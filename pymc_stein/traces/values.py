@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_stein.core.types import Array
 from pymc_stein.traces.containers import default_labeller
 from pymc_stein.traces.groups import DrawGroup
-from pymc_stein.traces.trace import SOURCE_COORDS, Trace
+from pymc_stein.traces.trace import Trace
 
 _UNNAMED = "value"
 _FEWEST_DRAWS = 5  # with fewer, holding one out leaves nothing to judge a fit by
@@ -103,16 +103,10 @@ def _labelled(values: xr.Dataset, result: Trace) -> list[Quantity]:
             f"The {count} draws of values are not those of thinned, which has {len(result)}, or "
             "its first ones. Compute them from thinned, and keep their chain and draw labels."
         )
-    for coord, sources in result.sources(np.arange(count)).items():
-        is_recorded = coord in values.coords and coord in result.posterior.dataset.coords
-        if is_recorded and not np.array_equal(group.gather(coord, positions), sources):
-            raise ValueError(
-                f"values was computed from another result: its {coord} is not that of thinned."
-            )
     quantities = []
     for name, array in values.data_vars.items():
         template = array.isel(dict.fromkeys(group.sample_dims, 0), drop=True, missing_dims="ignore")
-        template = template.drop_vars(["chain", "draw", *SOURCE_COORDS], errors="ignore")
+        template = template.drop_vars(["chain", "draw"], errors="ignore")
         table = group.gather(name, positions).reshape(count, template.size)
         quantities.append(Quantity(name=name, table=table, template=template))
     return quantities

@@ -6,10 +6,10 @@ import pymc as pm
 import pytest
 
 from pymc_stein import sample_posterior_predictive, summary
-from tests.helpers import caught, dataset, edited, evaluated, flat, group, origins
+from tests.helpers import caught, dataset, edited, evaluated, flat, group, origins, sources
 
 
-def test_dropped_offsets_are_rebuilt(data, caplog):
+def test_dropped_offsets_are_rebuilt(data):
     data["kind"] = np.array(list("abc"))[np.arange(60) // 20]
     model = bmb.Model("y ~ x + (kind | group)", data)
     whole = model.fit(400, tune=400, omit_offsets=False)
@@ -19,13 +19,22 @@ def test_dropped_offsets_are_rebuilt(data, caplog):
     np.testing.assert_allclose(evaluated(default, model).points, evaluated(whole, model).points)
 
     thinned = pm.stein_thin(default, model, draws=100)
-    assert "plain=True" in caplog.text
+    assert flat(model.predict(thinned, inplace=False), "mu").shape == (100, 60)
     assert summary(thinned, default)["shift"].abs().max() < 0.2
     # Without Bambi's signature or the sampler's log density, the intercept is still found moved.
     bare = group(default).drop_attrs()
     assert origins(pm.stein_thin(bare, model, draws=100)) == origins(thinned)
     with pytest.raises(ValueError, match=r"the bambi\.Model itself"):
         pm.stein_thin(whole, model.backend.model)
+
+
+def test_a_predictor_named_like_a_centred_intercept(data, rng):
+    data = data.assign(y=(data.y > 3).astype(int), p_centered=rng.normal(size=60))
+    model = bmb.Model("y ~ x + p_centered", data, family="bernoulli")
+    idata = model.fit(200, tune=200)
+    outcomes = sample_posterior_predictive(idata, model, return_inferencedata=False)["y"]
+    expected = flat(model.predict(idata, inplace=False), "p").mean(axis=0)
+    np.testing.assert_allclose(outcomes.mean(axis=(0, 1)), expected, atol=0.06)
 
 
 def test_vi_draws_keep_their_intercept(data):
@@ -46,14 +55,18 @@ def test_warmup_held_models_and_simulated_outcomes(data):
     for debias in (True, False):
         with caught():
             thinned = pm.stein_thin(idata, model, draws=100, include_warmup=True, debias=debias)
-        kept = group(thinned).isel(chain=0, draw=group(thinned).source_warmup.values)
-        early = group(idata, "warmup_posterior").sel(chain=kept.source_chain, draw=kept.source_draw)
+        is_early = sources(thinned).source_warmup.values
+        kept = group(thinned).isel(chain=0, draw=is_early)
+        labels = sources(thinned).isel(draw=is_early).drop_vars("draw")
+        early = group(idata, "warmup_posterior").sel(
+            chain=labels.source_chain, draw=labels.source_draw
+        )
         assert kept.sizes["draw"] > 5
         np.testing.assert_allclose(kept.Intercept, early.Intercept - data.x.mean() * early.x)
 
     holder = SimpleNamespace(model=model)
-    thinned = pm.stein_thin(idata, holder, draws=100, plain=True)
-    assert group(thinned).equals(group(pm.stein_thin(idata, model, draws=100, plain=True)))
+    thinned = pm.stein_thin(idata, holder, draws=100)
+    assert group(thinned).equals(group(pm.stein_thin(idata, model, draws=100)))
     expected = flat(model.predict(thinned, inplace=False), "mu")
     outcomes = sample_posterior_predictive(thinned, holder, return_inferencedata=False)["y"][0]
     assert ((outcomes - expected) / flat(thinned, "sigma")).std() == pytest.approx(1, abs=0.02)

@@ -81,7 +81,7 @@ def test_bambi_keeps_the_gain(data, rng, family):
     y = {"poisson": rng.poisson(np.exp(line / 2)), "bernoulli": (line > np.median(line)) * 1}
     model = bambi.Model("y ~ x + (1 | group)", data.assign(y=y.get(family, line)), family=family)
     idata = model.fit()
-    thinned = pm.stein_thin(idata, model, draws=100, plain=True)
+    thinned = pm.stein_thin(idata, model, draws=100)
     options = {"data": data.assign(x=rng.normal(3, 0.4, 60)), "kind": "response", "inplace": False}
 
     def predict(trace, seed):
@@ -139,12 +139,13 @@ def test_causalpy(rng):
 
     assert error_of_mean(ours) < 0.1 * error_of_mean(theirs)
     on_all_draws = ours.effect_summary().table
-    ours.model.idata = pm.stein_thin(ours.idata, ours.model, draws=100, plain=True)
+    ours.model.idata = pm.stein_thin(ours.idata, ours.model, draws=100)
     assert ours.effect_summary().table.equals(on_all_draws)
 
 
 def test_pymc_bart(data):
-    names = run("pymc-bart", data=data)
+    with pytest.warns(pymc_stein.SteinWarning, match="only a placeholder"):
+        names = run("pymc-bart", data=data)
     idata, thinned = names["idata"], names["thinned"]
     assert_stands_for(flat(thinned, "mu"), flat(idata, "mu"))
     outcomes = group(names["predictions"], "posterior_predictive").y.values

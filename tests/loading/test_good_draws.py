@@ -1,6 +1,7 @@
 """A converged run of an exact sampler is moved only on clear evidence. Others are tested."""
 
 import logging
+import threading
 
 import numpy as np
 import pymc as pm
@@ -167,13 +168,22 @@ def test_stored_observations_stand_in_for_computed_ones(rng, function):
     assert len(model["income"].get_value()) == 8
 
 
-def test_the_log_recommends_only_what_can_serve_the_trace(rng, caplog):
-    trace = dataset(x=rng.normal(size=400))
-    advice = {"stan": "thinned draws.\n", "pymc": "use pymc_stein.sample_posterior_predictive"}
+@pytest.mark.parametrize(
+    ("attrs", "advice"),
+    [
+        ({"inference_library": "stan"}, None),
+        ({"inference_library": "pymc"}, "use pymc_stein.sample_posterior_predictive"),
+        ({"modeling_interface": "bambi"}, "balanced_noise"),
+    ],
+)
+def test_advice_suits_the_trace_and_comes_once(rng, caplog, monkeypatch, attrs, advice):
+    monkeypatch.setattr("pymc_stein.report.record._advice_given", threading.Event())
+    trace = dataset(x=rng.normal(size=400)).assign_attrs(attrs)
+    apart = trace.assign(x=trace["x"] + 5 * trace["chain"])
     with caplog.at_level(logging.INFO, "pymc.stein_thin"):
-        for library, words in advice.items():
-            pm.stein_thin(trace.assign_attrs(inference_library=library), debias=False)
-            assert words in caplog.text
-            assert ("predictive" in caplog.text) == (library == "pymc")
-        pm.stein_thin(trace.assign_attrs(modeling_interface="bambi"), debias=False)
-    assert "balanced_noise" in caplog.text
+        pm.stein_thin(apart)
+        assert "do not trust" in caplog.text
+        assert "predictive" not in caplog.text
+        pm.stein_thin(trace)
+        pm.stein_thin(trace)
+    assert caplog.text.count(advice or "predictive") == (advice is not None)

@@ -40,10 +40,11 @@ def test_bad_traces(idata, schools, spoil, error, message):
     [
         ({"draws": -1}, ValueError, "at least 1"),
         ({"draws": 1201}, ValueError, "only 1200 draws"),
+        ({"draws": 20_001}, ValueError, "over the limit of 20,000"),
         ({"method": "fast"}, ValueError, "Unknown method"),
         ({"hessian": "fd"}, ValueError, "Unknown hessian"),
         ({"executor": 4}, TypeError, "executor must be"),
-        ({"model": None}, TypeError, "No model"),
+        ({"model": None, "method": "stein"}, TypeError, "No model"),
         ({"model": 300}, TypeError, "draws=300"),
         ({"model": pm.Model()}, ValueError, "no free variables"),
     ],

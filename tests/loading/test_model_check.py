@@ -62,7 +62,7 @@ def test_the_stored_data_are_used_after_set_data(fitted, caplog, change, with_lp
 def overwritten(idata, **groups):
     """What predicting with extend_inferencedata leaves on PyMC 6."""
     data = group(idata, "constant_data")
-    groups |= {"constant_data": data.assign(x=data.x * 2), "posterior_predictive": group(idata)}
+    groups |= {"constant_data": data.assign(x=data.x * 2), "posterior_predictive": 0 * group(idata)}
     return xr.DataTree.from_dict(read_groups(edited(idata, **groups)))
 
 

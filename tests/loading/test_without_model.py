@@ -1,10 +1,12 @@
+import logging
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
 
 from pymc_stein import SteinWarning, summary
-from tests.helpers import dataset, edited, flat, group, naive_errors, scalar_errors
+from tests.helpers import dataset, edited, flat, group, naive_errors, scalar_errors, sources
 
 
 @pytest.fixture(autouse=True)
@@ -12,15 +14,18 @@ def nothing_is_compiled(idata, monkeypatch):
     monkeypatch.setattr(pytensor, "function", lambda *_, **__: pytest.fail("compiled"))
 
 
-def test_a_trace_alone_is_matched_as_it_is(idata):
-    thinned = pm.stein_thin(idata, draws=100, debias=False)
+def test_a_trace_alone_is_matched_as_it_is(idata, caplog):
+    with caplog.at_level(logging.INFO, "pymc.stein_thin"):
+        thinned = pm.stein_thin(idata, draws=100)
+    assert caplog.text.count("no model, so the draws are matched as they are") == 1
+    assert group(thinned).equals(group(pm.stein_thin(idata, draws=100, debias=False)))
     theta = flat(idata, "theta")
     ratios = scalar_errors(flat(thinned, "theta"), theta) / naive_errors(theta, 100, theta)
     assert ratios.max() < 0.5
     assert thinned.stein_diagnostics["ksd"].isnull().all()
     assert thinned.log_likelihood["y"].shape == (1, 100, 8)
-    with pytest.raises(TypeError, match=r"No model.*debias=False"):
-        pm.stein_thin(idata)
+    with pytest.raises(TypeError, match="No model"):
+        pm.stein_thin(idata, method="stein")
 
 
 def test_a_trace_sampled_with_var_names(idata, schools):
@@ -53,4 +58,4 @@ def test_padding_is_left_out(rng):
     posterior = dataset(x=rng.normal(size=(2000, 2)), k=rng.poisson(2, 2000))
     posterior.x[1:] = np.nan
     with pytest.warns(SteinWarning, match="1500 of 2000 .* interrupted run"):
-        assert (group(pm.stein_thin(posterior, debias=False)).source_chain == 0).all()
+        assert (sources(pm.stein_thin(posterior)).source_chain == 0).all()

@@ -8,9 +8,9 @@ import pymc as pm
 import pytest
 import xarray as xr
 
-from pymc_stein import SteinWarning, thin_array
+from pymc_stein import SteinWarning, emulate, thin_array
 from pymc_stein.traces.containers import read_groups
-from tests.helpers import caught, dataset, edited, group, origins
+from tests.helpers import caught, dataset, edited, group, origins, sources
 
 
 def isel(**indexers):
@@ -57,9 +57,17 @@ FORMS = {
 }
 
 
+@pytest.fixture(scope="module")
+def without_predictions(idata, schools):
+    """Stored predictions steer the choice too."""
+    return pm.stein_thin(edited(idata, posterior_predictive=None), schools, draws=60)
+
+
 @pytest.mark.parametrize("form", FORMS)
-def test_same_selection(idata, schools, thinned, form):
+def test_same_selection(idata, schools, thinned, without_predictions, form):
     result = pm.stein_thin(FORMS[form](idata), schools, draws=60)
+    if "posterior_predictive" not in read_groups(result):
+        thinned = without_predictions
     np.testing.assert_array_equal(group(result).mu, group(thinned).mu)
     if form == "relabelled":
         assert origins(result) == [("zam"[c], 5 * d + 1000) for c, d in origins(thinned)]
@@ -87,8 +95,8 @@ def test_only_the_chosen_rows_of_other_variables_are_loaded(rng, normal):
     posterior = dataset(x=rng.normal(size=(4000, 3)))
     huge = np.broadcast_to(np.arange(1000.0)[:, None], (4, 1000, 4_000_000))  # 119 GiB if copied
     posterior["huge"] = ("chain", "draw", "cell"), huge
-    kept = group(pm.stein_thin(posterior, normal, draws=2))
-    np.testing.assert_array_equal(kept.huge[0, :, -1], kept.source_draw)
+    kept = pm.stein_thin(posterior, normal, draws=2)
+    np.testing.assert_array_equal(group(kept).huge[0, :, -1], sources(kept).source_draw)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +104,9 @@ def test_only_the_chosen_rows_of_other_variables_are_loaded(rng, normal):
 )
 def test_slices_equal_the_same_draws_freshly_labelled(idata, schools, cut):
     posterior = group(idata).isel(cut)
-    result = pm.stein_thin(edited(idata, posterior=posterior), schools, draws=30)
+    result = pm.stein_thin(
+        edited(idata, posterior=posterior, posterior_predictive=None), schools, draws=30
+    )
     clean = posterior if "chain" in posterior.dims else posterior.expand_dims("chain")
     expected = pm.stein_thin(clean.drop_vars(["chain", "draw"]), schools, draws=30)
     np.testing.assert_array_equal(group(result).mu, group(expected).mu)
@@ -117,7 +127,7 @@ def test_unnamed_square_dimensions_transposed(rng):
 def test_runs_joined_with_repeated_labels_are_ambiguous(idata, schools):
     for dim in ("chain", "draw"):
         with pytest.raises(ValueError, match="ambiguous: chain 0, draw 0 occurs more than once"):
-            pm.stein_thin(xr.concat([group(idata)] * 2, dim), schools)
+            pm.stein_thin(xr.concat([group(idata), group(idata) * 2], dim), schools)
 
 
 def test_stacked_draws_may_be_resampled_but_not_joined(idata, schools, rng):
@@ -128,6 +138,26 @@ def test_stacked_draws_may_be_resampled_but_not_joined(idata, schools, rng):
     assert abs(group(thinned).mu.mean() - resampled.mu.mean()) < 0.03 * resampled.mu.std()
     with pytest.raises(ValueError, match="ambiguous"):
         pm.stein_thin(xr.concat([stacked, stacked * 2], "sample"), debias=False)
+
+
+@pytest.mark.parametrize("dim", ["chain", "draw"])
+def test_a_trace_may_be_resampled_by_position(idata, schools, rng, dim):
+    picks = {"chain": [0, 0, 2], "draw": rng.integers(400, size=400)}[dim]
+    groups = {
+        name: group(idata, name).isel({dim: picks}) for name in ("posterior", "log_likelihood")
+    }
+    resampled = xr.DataTree.from_dict(groups)
+    mu = group(resampled).mu
+    with caught():
+        thinned = pm.stein_thin(resampled, schools, draws=60)
+    assert len(set(origins(thinned))) == 60
+    expected = [group(idata, "log_likelihood").y.sel(chain=c, draw=d) for c, d in origins(thinned)]
+    np.testing.assert_array_equal(group(thinned, "log_likelihood").y[0], expected)
+    with caught():
+        everywhere = emulate(group(thinned).mu, thinned, resampled)
+    assert everywhere.shape == mu.shape
+    as_it_is = pm.stein_thin(resampled, draws=60)
+    assert abs(group(as_it_is).mu.mean() - mu.mean()) < 0.03 * mu.std()
 
 
 def test_a_dict_is_refused_with_the_line_that_converts_it(rng):
@@ -143,11 +173,11 @@ def test_a_dict_is_refused_with_the_line_that_converts_it(rng):
         assert len(result if isinstance(result, np.ndarray) else group(result).b[0]) == 20
 
 
-def test_a_group_that_covers_only_some_draws_is_left_out_aloud(idata, schools, thinned):
+def test_a_group_that_covers_only_some_draws_is_left_out_aloud(idata, schools, without_predictions):
     some = group(idata, "posterior_predictive").isel(draw=slice(None, None, 5))
     with pytest.warns(SteinWarning, match="Left out.*posterior_predictive"):
         result = pm.stein_thin(edited(idata, posterior_predictive=some), schools, draws=60)
-    assert origins(result) == origins(thinned)
+    assert origins(result) == origins(without_predictions)
     assert "posterior_predictive" not in read_groups(result)
 
 
@@ -163,7 +193,7 @@ def test_warm_up_draws_are_candidates_and_marked(idata, schools):
     with caught() as messages:
         result = pm.stein_thin(idata, schools, draws=60, include_warmup=True)
     assert any("Left out" in text and "log_likelihood" in text for text in messages)
-    marks = group(result).source_warmup.values
+    marks = sources(result).source_warmup.values
     assert 10 < marks.sum() < 50
     for name, variable in [("posterior", "theta"), ("sample_stats", "energy")]:
         expected = [

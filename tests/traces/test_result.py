@@ -11,7 +11,8 @@ import xarray as xr
 
 import pymc_stein
 from pymc_stein.traces.containers import read_groups
-from tests.helpers import dataset, edited, group, origins, stein_matrix
+from tests.helpers import caught, dataset, edited, group, origins, sources, stein_matrix
+from tests.traces.saved import source
 
 ALIGNED = ["posterior", "sample_stats", "log_likelihood", "posterior_predictive"]
 CARRIED = ["prior", "prior_predictive", "observed_data", "constant_data"]
@@ -35,10 +36,10 @@ def test_output_rows_are_input_rows(idata, thinned, name):
         expected = [before[variable].sel(chain=c, draw=d) for c, d in origins(thinned)]
         np.testing.assert_array_equal(values[0], expected)
         assert (values.dims, values.dtype) == (before[variable].dims, before[variable].dtype)
-    assert after.source_draw.equals(group(thinned).source_draw)
+    assert set(after.coords) == set(before.coords)
 
 
-def test_custom_groups_coords_and_attrs(idata, schools, thinned):
+def test_custom_groups_coords_and_attrs(idata, schools):
     posterior = group(idata).assign_coords(late=group(idata).draw > 200, area=("school", range(8)))
     posterior["mu"] = posterior.mu.assign_attrs(units="points")
     custom = xr.Dataset({"loss": ("draw", np.arange(900.0))})
@@ -47,9 +48,9 @@ def test_custom_groups_coords_and_attrs(idata, schools, thinned):
     result = pm.stein_thin(source, schools, draws=60)
     kept = group(result)
     assert (result.attrs["study"], kept.mu.attrs) == ("coaching", {"units": "points"})
-    np.testing.assert_array_equal(kept.coords["late"].squeeze(), kept.source_draw > 200)
+    np.testing.assert_array_equal(kept.coords["late"].squeeze(), sources(result).source_draw > 200)
     np.testing.assert_array_equal(kept.coords["area"], range(8))
-    np.testing.assert_array_equal(group(result, "predictions").theta, group(thinned).theta)
+    np.testing.assert_array_equal(group(result, "predictions").theta, kept.theta)
     xr.testing.assert_identical(group(result, "fit"), custom)
 
 
@@ -96,7 +97,7 @@ def test_diagnostic_curves(rng):
 def test_default_diagnostics(thinned):
     curves = group(thinned, "stein_diagnostics")
     assert curves.ksd[-1] < curves.ksd_naive[-1]
-    assert (curves.format_version, curves.method, curves.fallback) == (1, "anchored", "none")
+    assert (curves.format_version, curves.method, curves.fallback) == (2, "anchored", "none")
     assert 900 < curves.effective_size <= 1200
 
 
@@ -122,13 +123,78 @@ def test_netcdf_round_trip(thinned, tmp_path):
         xr.testing.assert_identical(group(reloaded, name), before)
 
 
+def saved_origins(saved):
+    """Read the original labels from where the file's format has them."""
+    if group(saved, "stein_diagnostics").format_version > 1:
+        return origins(saved)
+    return list(zip(group(saved).source_chain.values, group(saved).source_draw.values, strict=True))
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@pytest.mark.parametrize("kind", ["weights", "warmup"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_results_work_in_every_call(version, kind, stack):
+    saved = az.from_netcdf(Path(__file__).with_name(f"format_{version}_{kind}_{stack}.nc"))
+    before = copy.deepcopy(read_groups(saved))
+    idata, model, _ = source()
+    record = group(saved, "stein_diagnostics")
+    assert record.format_version == version
+    assert pymc_stein.summary(saved, idata).attrs["equivalent_draws"] == record.equivalent_draws
+    np.testing.assert_array_equal(pymc_stein.plot_ksd(saved).lines[1].get_ydata(), record["ksd"])
+    marks = pymc_stein.plot_origin(saved, idata).collections[1::2]
+    assert sum(len(chain.get_segments()) for chain in marks) == 40
+    assert pymc_stein.plot_error(saved, idata).has_data()
+    assert pymc_stein.plot_selection(saved, idata).shape == (3, 3)
+    plt.close("all")
+    assert pymc_stein.ksd(saved, model, reference=idata) < pymc_stein.ksd(idata, model)
+
+    with caught():
+        everywhere = pymc_stein.emulate(group(saved)["x"], saved, idata)
+        more = pm.stein_thin(idata, model, draws=60, keep=saved, include_warmup=kind == "warmup")
+        fewer = pm.stein_thin(saved, model, draws=10)
+    assert abs(everywhere.mean()) < 0.1  # the recorded weights take out the run's bias of 0.4
+    assert (pymc_stein.mcse(group(saved)["x"], saved, idata)["mcse_mean"] < 0.15).all()
+    assert origins(more)[:40] == saved_origins(saved)
+    assert set(origins(fewer)) < set(saved_origins(saved))
+    with model.copy():
+        pm.Normal("y", observed=0.0)
+        drawn = pymc_stein.sample_posterior_predictive(saved, progressbar=False)
+    for result in (
+        everywhere,
+        group(fewer),
+        group(pymc_stein.repeat_chains(saved, 2)),
+        group(drawn, "posterior_predictive"),
+    ):
+        assert not [name for name in result.coords if name.startswith("source")]
+    for name, dataset_before in before.items():
+        xr.testing.assert_identical(group(saved, name), dataset_before)
+
+
+def test_the_original_labels_follow_a_slice(idata, thinned):
+    sliced = thinned.isel(draw=slice(10, 30))
+    assert origins(sliced) == origins(thinned)[10:30]
+    assert sliced.stein_diagnostics.sizes["step"] == 60
+    assert set(origins(pm.stein_thin(sliced, draws=5))) < set(origins(sliced))
+
+
+def test_the_recorded_figure_is_only_for_the_trace_that_was_thinned(rng):
+    run = dataset(a=rng.normal(size=2000), b=rng.normal(size=2000))
+    thinned = pm.stein_thin(run, draws=100)
+    recorded = thinned.stein_diagnostics.attrs["equivalent_draws"]
+    assert pymc_stein.summary(thinned, run).attrs["equivalent_draws"] == recorded
+    others = [run + 1, run.assign(a=run.a + 1), xr.concat([run, run + 1], "chain")]
+    tables = [pymc_stein.summary(thinned, other) for other in others]
+    for table in [*tables, pymc_stein.summary(thinned, run, weights=np.exp(run.a))]:
+        assert table.attrs["equivalent_draws"] < 20
+
+
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
 def test_format_one_files_open(normal, stack):
     saved = az.from_netcdf(Path(__file__).with_name(f"format_1_{stack}.nc"))
     assert group(saved, "stein_diagnostics").format_version == 1
     curve = pymc_stein.plot_ksd(saved).lines[1].get_ydata()
     np.testing.assert_array_equal(curve, saved.stein_diagnostics["ksd"])
-    assert set(origins(pm.stein_thin(saved, normal, draws=5))) < set(origins(saved))
+    assert set(origins(pm.stein_thin(saved, normal, draws=5))) < set(saved_origins(saved))
 
 
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
@@ -137,8 +203,7 @@ def test_format_one_files_with_a_focus_open(normal, stack):
     attrs = group(saved, "stein_diagnostics").attrs
     assert (attrs["format_version"], attrs["focus"], attrs["draws"]) == (1, "total", 20)
     assert pymc_stein.plot_selection(saved, saved)[-1, 0].get_xlabel() == "total"
-    assert pymc_stein.summary(saved, saved).attrs["equivalent_draws"] == attrs["equivalent_draws"]
-    assert set(origins(pm.stein_thin(saved, normal, draws=5))) < set(origins(saved))
+    assert set(origins(pm.stein_thin(saved, normal, draws=5))) < set(saved_origins(saved))
 
 
 @pytest.mark.parametrize(("engine", "chunks"), [("h5netcdf", None), ("zarr", None), ("zarr", {})])
@@ -174,7 +239,7 @@ def test_the_mode_of_a_laplace_fit_is_carried_over(rng):
 
 
 def test_a_newer_format_is_refused(thinned):
-    newer = group(thinned, "stein_diagnostics").assign_attrs(format_version=2)
+    newer = group(thinned, "stein_diagnostics").assign_attrs(format_version=3)
     with pytest.raises(ValueError, match="Upgrade pymc-stein"):
         pymc_stein.plot_ksd(edited(thinned, stein_diagnostics=newer))
 
@@ -183,8 +248,7 @@ def test_a_plain_result_holds_only_what_the_input_had(idata, schools, thinned):
     plain = pm.stein_thin(idata, schools, draws=60, plain=True)
     assert set(read_groups(plain)) == {*ALIGNED, *CARRIED}
     for name in ALIGNED:
-        expected = group(thinned, name).drop_vars(["source_chain", "source_draw"])
-        xr.testing.assert_identical(group(plain, name), expected)
+        xr.testing.assert_identical(group(plain, name), group(thinned, name))
     np.testing.assert_array_equal(
         pymc_stein.summary(plain, idata), pymc_stein.summary(thinned, idata)
     )
@@ -209,21 +273,15 @@ def test_prior_draws_stay_whole_even_with_the_posteriors_labels(rng, normal):
         xr.testing.assert_identical(group(result, name), groups[name])
 
 
+def test_separate_results_merge_and_make_tables(rng):
+    first, second = (
+        group(pm.stein_thin(dataset(**{name: rng.normal(size=400)}), draws=20)) for name in "ab"
+    )
+    table = xr.merge([first, second], compat="no_conflicts").to_dataframe()
+    assert (list(table.columns), len(table)) == (["a", "b"], 20)
+
+
 @pytest.mark.filterwarnings("ignore:Duplicate dimension names")
-def test_separate_results_combine_and_plain_ones_merge(rng):
-    traces = [dataset(**{name: rng.normal(size=400)}) for name in "ab"]
-
-    def posteriors(plain):
-        return [group(pm.stein_thin(x, draws=20, debias=False, plain=plain)) for x in traces]
-
-    first, second = posteriors(plain=False)
-    assert (first["a"] - second["b"]).shape == (1, 20)
-    with pytest.raises(xr.MergeError, match="source_"):
-        xr.merge([first, second], compat="no_conflicts")
-    merged = xr.merge(posteriors(plain=True), compat="no_conflicts")
-    assert merged["a"].shape == merged["b"].shape == (1, 20)
-
-
 def test_a_repeated_dimension(rng):
     means = np.arange(4.0).reshape(2, 2)
     with pm.Model(coords={"k": list("ab")}) as model:

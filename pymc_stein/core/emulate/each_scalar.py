@@ -5,32 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_stein.core.emulate.emulator import GOOD_FIT, Emulation, Emulator
-from pymc_stein.core.emulate.errors import ErrorBars, errors_if_independent, figures
+from pymc_stein.core.emulate.errors import ErrorBars, figures
 from pymc_stein.core.emulate.whole_run import Run
 from pymc_stein.core.numerics.moments import varies
 from pymc_stein.core.numerics.runtime import single_threaded_blas
 from pymc_stein.core.types import Array, Track
 
 
-def error_table(
-    tables: list[Array], run: Run | None, kept: Array, levels: Array, track: Track
-) -> Array:
-    """Return a row for each scalar: its `figures`, and then their standard errors.
-
-    Without a run, the errors are those of independent draws.
-    """
+def error_table(tables: list[Array], run: Run, kept: Array, levels: Array, track: Track) -> Array:
+    """Return a row for each scalar: its `figures`, and then their standard errors."""
     columns = [column for table in tables for column in table.T]
     rows = []
     with single_threaded_blas():
-        if run is not None:
-            emulator = Emulator(run, kept[: len(tables[0])])
-            error_bars = ErrorBars(run, levels)
+        emulator = Emulator(run, kept[: len(tables[0])])
+        error_bars = ErrorBars(run, levels)
         for number in track(range(len(columns)), "Emulating"):
             values = columns[number].astype(float)
             if not varies(columns[number]):
                 errors = _errors_of_constant(columns[number], levels)
-            elif run is None:
-                errors = errors_if_independent(values, levels)
             else:
                 errors = error_bars(emulator.fit(values))
             rows.append(np.concatenate([figures(values, levels), errors]))
@@ -52,7 +44,7 @@ class Emulated(NamedTuple):
 
 
 def emulated_tables(
-    tables: list[Array], run: Run, kept: Array, rows: Array, orders_only: bool, track: Track
+    tables: list[Array], run: Run, kept: Array, rows: Array, track: Track
 ) -> list[Emulated]:
     """Emulate each table at some rows of the run.
 
@@ -62,8 +54,6 @@ def emulated_tables(
         The values, and the rows of the run that they were computed at.
     run, rows
         The run, and the rows that are wanted.
-    orders_only
-        Whether to treat every fit as poor.
     track
         Shows progress.
     """
@@ -82,13 +72,13 @@ def emulated_tables(
                 if varies(table[:, column]):
                     emulation = emulator.fit(table[:, column].astype(float))
                     result.r_squared[column] = emulation.r_squared
-                    result.table[given < 0, column] = _at(emulation, rows[given < 0], orders_only)
+                    result.table[given < 0, column] = _at(emulation, rows[given < 0])
             results.append(result)
     return results
 
 
-def _at(emulation: Emulation, rows: Array, orders_only: bool) -> Array:
-    if emulation.r_squared >= GOOD_FIT and not orders_only:
+def _at(emulation: Emulation, rows: Array) -> Array:
+    if emulation.r_squared >= GOOD_FIT:
         return emulation.impute(emulation.predictions[rows])[0]
     ranks = emulation.with_residuals(emulation.predictions[rows])[0].argsort().argsort()
     return np.sort(emulation.values)[(2 * ranks + 1) * len(emulation.values) // (2 * len(rows))]

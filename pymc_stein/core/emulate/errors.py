@@ -5,10 +5,10 @@ run's own error is added to that.
 """
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 
 from pymc_stein.core.emulate.emulator import Emulation
 from pymc_stein.core.emulate.whole_run import Run
+from pymc_stein.core.numerics.autocorrelation import variance_of_sum
 from pymc_stein.core.numerics.moments import divided
 from pymc_stein.core.numerics.rows import chain_slices, evenly_spaced
 from pymc_stein.core.types import Array
@@ -27,12 +27,6 @@ def figures(values: Array, levels: Array) -> Array:
     return np.stack([values.mean(axis=-1), values.std(axis=-1, ddof=1), *quantiles])
 
 
-def errors_if_independent(values: Array, levels: Array) -> Array:
-    """Return the bootstrap's standard errors of the `figures`."""
-    resamples = np.random.default_rng(0).choice(values, (_IMPUTATIONS, len(values)))
-    return figures(resamples, levels).std(axis=1)
-
-
 class ErrorBars:
     """Gives the standard errors of the `figures` of each scalar of one run."""
 
@@ -42,7 +36,9 @@ class ErrorBars:
         self._chains = chain_slices(run.chain)
         timed = run.coordinates[:, evenly_spaced(run.coordinates.shape[1], _MOST_TIMED)].T
         deviations = self._within_chains(timed - (timed @ run.weights)[:, None]) * run.weights
-        times = divided(self._variance_of_sum(deviations), np.vecdot(deviations, deviations))
+        times = divided(
+            variance_of_sum(deviations, self._chains), np.vecdot(deviations, deviations)
+        )
         self._usual_time = max(float(np.median(times)), 1)
         """How many draws count as one, for a typical parameter."""
 
@@ -90,7 +86,7 @@ class ErrorBars:
         # Residuals were drawn independently, but what they stand for moves as slowly as the chains.
         unexplained = np.clip(1 - emulation.r_squared, 0, 1)
         hidden = unexplained * (self._usual_time - 1) * (within**2 @ weights**2)
-        return np.sqrt(self._variance_of_sum(within * weights) + hidden + between)
+        return np.sqrt(variance_of_sum(within * weights, self._chains) + hidden + between)
 
     def _within_chains(self, series: Array) -> Array:
         """Take out each chain's mean, if their differences are no error of the weighted run."""
@@ -101,13 +97,3 @@ class ErrorBars:
             weights = self._run.weights[rows]
             within[:, rows] -= divided(series[:, rows] @ weights, weights.sum())[:, None]
         return within
-
-    def _variance_of_sum(self, series: Array) -> Array:
-        """Sum each row's autocovariances up to their first negative pair, as ArviZ does."""
-        longest = max(rows.stop - rows.start for rows in self._chains)
-        length = next_fast_len(2 * longest, real=True)
-        power = sum(abs(rfft(series[:, rows], length)) ** 2 for rows in self._chains)
-        covariances = irfft(power, length)[:, : 2 * (longest // 2 + longest % 2)]
-        pairs = covariances[:, ::2] + covariances[:, 1::2]
-        total = 2 * np.minimum.accumulate(pairs, axis=1).clip(0).sum(axis=1) - covariances[:, 0]
-        return np.maximum(total, covariances[:, 0] / np.log10(series.shape[1] + 10))

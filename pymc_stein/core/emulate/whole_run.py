@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_stein.core.numerics.moments import divided, uniform, weighted_moments
-from pymc_stein.core.numerics.rows import chunks, evenly_weighted
+from pymc_stein.core.numerics.rows import evenly_weighted
 from pymc_stein.core.types import Array
-from pymc_stein.core.weigh.burn_in import burn_in
 
 _SKEWED = 0.5  # a positive parameter that is more skewed than this is tried as a logarithm
 _FARTHEST = 1e3  # in sd; keeps the kernels finite at draws that were dropped
-_FAR_OUT = 6  # in sd; beyond, a heavy tail's few draws would count as much as a dropped mode
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,29 +42,6 @@ def standardized(points: Array, kept: Array) -> Array:
 def _skewness(points: Array) -> Array:
     mean, sd = weighted_moments(points, uniform(len(points)))
     return np.mean(divided(points - mean, sd) ** 3, axis=0)
-
-
-def unrecorded_burn_in(run: Run, kept: Array) -> Array:
-    """Mark the chains' opening draws that lie far from the kept ones."""
-    marked = burn_in(-np.vecdot(run.coordinates, run.coordinates), run.chain)
-    was_not_dropped = np.isin(run.chain, run.chain[kept[marked[kept]]])
-    return marked & ~was_not_dropped
-
-
-def strays_from(run: Run, kept: Array) -> bool:
-    """Whether a mean or a variance of the kept draws is further off than independent draws' are.
-
-    Thinning does better than those, unless it corrected the run.
-    """
-    errors = []
-    for columns in chunks(run.coordinates.shape[1], len(run.chain)):
-        capped = np.clip(run.coordinates[:, columns], -_FAR_OUT, _FAR_OUT)
-        for quantity in (capped, capped**2):
-            gaps = quantity[kept].mean(axis=0) - run.weights @ quantity
-            errors.append(divided(abs(gaps), np.maximum(quantity[kept].std(axis=0), 1)))
-    standard_errors = np.concatenate(errors) * np.sqrt(len(kept))
-    usual_largest = np.sqrt(2 * np.log(2 * len(standard_errors)))
-    return bool(standard_errors.max() > usual_largest)
 
 
 def resampled(weights: Array, is_staying: Array) -> Array:

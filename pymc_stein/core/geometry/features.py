@@ -1,8 +1,8 @@
 """The views of a weighted sample that a subset should match. Searching and measuring share them.
 
 One view is the cloud of whitened draws. The others are tables of scalar quantities, matched one
-by one: parameters, scores, predictions, Deterministics, summaries of long vectors, the log
-density, and the user's focus.
+by one: parameters, scores, predictions, Deterministics, stored outcomes, summaries of long
+vectors, the log density, and the user's focus.
 """
 
 from dataclasses import dataclass
@@ -207,6 +207,11 @@ class Features:
     def deterministics(self) -> Quantities | None:
         """What the model names."""
         return self._table(self.sample.deterministics, self.sample.deterministic_variables)
+
+    @cached_property
+    def outcomes(self) -> Quantities | None:
+        """The posterior predictive draws that the trace stores."""
+        return self._table(self.sample.outcomes, self.sample.outcome_variables)
 
     @cached_property
     def summaries(self) -> Quantities | None:

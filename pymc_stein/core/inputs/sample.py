@@ -20,6 +20,7 @@ _ROW_FIELDS = (
     "hessian_diag",
     "focus",
     "deterministics",
+    "outcomes",
     "weights",
 )
 
@@ -57,20 +58,33 @@ class Sample:
     deterministics: Array | None = None
     """Shape (n, k): some of the quantities that the model names."""
     deterministic_variables: Array | None = None
+    outcomes: Array | None = None
+    """Shape (n, k): some of the posterior predictive draws that the trace stores."""
+    outcome_variables: Array | None = None
+    has_unread_outcomes: bool = False
+    """Whether it stores others, for which no figure can hold."""
     weights: Array | None = None
     """Shape (n,), all positive: the user's own, if the draws do not weigh alike."""
     keep: Array = field(default_factory=lambda: np.zeros(0, np.intp))
     """The rows that a selection must start with, in order. `take` forgets them."""
+    checks_keep: bool = False
+    """Whether those must stand for the draws, as nothing says under which weights they came."""
     predict: Callable[[Array], Predictions] = lambda points: Predictions()
     """Gives the model's predictions at some points."""
     find_boundary: Callable[["Sample"], str | None] | None = None
     """Says why Stein's identities fail, if they do; by default this is judged from the draws."""
     converged: bool = False
     """Whether this is a converged run of an exact sampler. Only clear evidence may move that."""
+    healthy: bool = False
+    """Whether this is an exact sampler's run that no divergence or slow mixing could bias."""
+    imposed: bool = False
+    """Whether the user wants the draws corrected toward the density, whatever they follow."""
     untested: bool = False
     """Whether the draws may be an approximation's, and so are to be tested against the density."""
     mismatch: str = ""
     """Why the density may not be that of the draws, which then must not be corrected."""
+    pooled: bool = False
+    """Whether the `mismatch` is that its chains were fitted to different data."""
     remedy: str = "Check convergence yourself"
     """What to do if they are not corrected."""
     name_coordinate: Callable[[int], str] = "column {}".format

@@ -17,6 +17,11 @@ HessianSource = Literal["auto", "exact", "finite-difference"]
 _DEFAULT_RATIO = 10
 _LEAST_DEFAULT = 100
 _MOST_DEFAULT = 1000
+MOST_DRAWS = 20_000
+"""That may be kept. The search grows as their square, and takes many minutes here."""
+# A sum over all pairs of so many draws takes minutes. Further parameters add in proportion.
+_MOST_PAIRED_DRAWS = 200_000
+_FREE_PARAMETERS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +43,11 @@ class Settings:
     def __post_init__(self) -> None:
         if self.draws is not None:
             check_count("draws", self.draws)
+            if self.draws > MOST_DRAWS:
+                raise ValueError(
+                    f"draws={self.draws:,} is over the limit of {MOST_DRAWS:,}, as the time grows "
+                    "with its square. Ask for fewer, or keep every k-th draw, which loses little."
+                )
         check_choice("method", self.method, Method)
         check_kernel(self.length_scale, self.beta)
         check_entropy_weight(self.entropy_weight)
@@ -71,7 +81,7 @@ class Settings:
         """
         if self.draws is None:
             usual = min(max(count // _DEFAULT_RATIO, _LEAST_DEFAULT), _MOST_DEFAULT)
-            return max(min(max(usual, 2 * earlier), available), earlier)
+            return max(min(max(usual, 2 * earlier), available, MOST_DRAWS), earlier)
         if self.draws < earlier:
             raise ValueError(
                 f"draws={self.draws}, but keep has {earlier} already. Give the number in all."
@@ -88,6 +98,16 @@ def check_count(name: str, value: object) -> None:
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if int(value) <= 0:
         raise ValueError(f"{name} must be at least 1, got {value}.")
+
+
+def check_pairs(draws: int, parameters: int = 1) -> None:
+    """Refuse a sum over all pairs of too many draws."""
+    most = int(_MOST_PAIRED_DRAWS * min(_FREE_PARAMETERS / max(parameters, 1), 1) ** 0.5)
+    if draws > most:
+        raise ValueError(
+            f"{draws:,} draws are over the limit of {most:,}, as the time grows with their square. "
+            f"Pass every k-th draw, for k = {-(-draws // most)} or more."
+        )
 
 
 def check_choice(name: str, value: object, choices: Any) -> None:

@@ -65,7 +65,9 @@ def equivalent_draws(features: Features, rows: Array, most: float = inf) -> Equi
         return min(by_statistics, marginal_figure(table))
 
     with single_threaded_blas():
-        reported = features.parameters, features.predictions, features.deterministics
+        reported = [features.parameters, features.predictions, features.deterministics]
+        if not features.sample.has_unread_outcomes:
+            reported.append(features.outcomes)
         figures = [reported_figure(table) for table in reported if table]
         figures += [marginal_figure(features.scores)] if features.scores else []
         if features.sample.dimension:

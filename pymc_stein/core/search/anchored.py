@@ -153,12 +153,14 @@ def _quantity_term(features: Features, rows: Array, track: Track) -> QuantityTer
         return QuantityShares(marginals=share, variances=share * SHARES.variances + spreads)
 
     narrow_spreads = 0.0 if features.whitening.decorrelates else SHARES.narrow_spreads
+    width = features.sample.points.shape[1]
     views = [
         (features.parameters, shares(SHARES.parameters)),
         (features.predictions, shares(SHARES.predictions)),
         (features.focus, shares(SHARES.focus)),
         (features.deterministics, shares(SHARES.deterministics)),
-        (features.summaries, shares(SHARES.summaries_for(features.sample.points.shape[1]))),
+        (features.outcomes, shares(SHARES.outcomes_for(width))),
+        (features.summaries, shares(SHARES.summaries_for(width))),
         (features.scores, shares(SHARES.scores, narrow_spreads)),
         (features.log_densities, shares(SHARES.log_densities)),
     ]

@@ -5,6 +5,7 @@ from math import ceil
 
 import numpy as np
 
+from pymc_stein.core.inputs.settings import MOST_DRAWS
 from pymc_stein.core.search.anchored import AnchoredSearch
 
 _FIRST_TRY = 1 / 50  # of the goal; even one quantity gains less than this
@@ -15,12 +16,13 @@ _MARGIN = 1.2  # this many times fewer draws miss the goal
 
 def size_for(subset: AnchoredSearch, goal: float, figure: Callable[[], float]) -> int:
     """Leave the subset at a size whose `figure` reaches the goal if any does, and return it."""
-    size = max(min(ceil(goal * _FIRST_TRY), subset.most), subset.least)
+    most = min(subset.most, MOST_DRAWS)
+    size = max(min(ceil(goal * _FIRST_TRY), most), subset.least)
     subset.grow(size)
-    while figure() < goal and size < subset.most:
+    while figure() < goal and size < most:
         # The figure grows no faster than the size squared, but for its noise.
         growth = np.clip(np.sqrt(goal / figure()), _LEAST_GROWTH, 2)
-        size = min(ceil(size * growth), subset.most)
+        size = min(ceil(size * growth), most)
         subset.grow(size)
     if figure() < goal:
         return size

@@ -11,6 +11,7 @@ _STEIN_SHARE_A_SQUARED_TILT = 5.0
 _MOST_STEIN_SHARE = 30.0
 _STEIN_FADES_FROM = 10  # coordinates; in more, a large share pulls the draws toward the mode
 _SUMMARIES_IN_FULL = 1000  # coordinates; the other terms bias a summary by the root of their number
+_OUTCOMES_IN_FULL = 15  # coordinates; fewer are matched so closely that noise would soon cost them
 
 
 class Shares(NamedTuple):
@@ -27,6 +28,8 @@ class Shares(NamedTuple):
     predictions: float = 0.7
     focus: float = 0.7
     deterministics: float = 0.5
+    outcomes: float = 0.45
+    """From `_OUTCOMES_IN_FULL` coordinates on."""
     summaries: float = 0.8
     """From `_SUMMARIES_IN_FULL` coordinates on."""
     scores: float = 0.35
@@ -34,6 +37,10 @@ class Shares(NamedTuple):
     variances: float = 0.45
     """Times the share of each table above."""
     tails: float = 0.4
+
+    def outcomes_for(self, width: int) -> float:
+        """Return the share of the stored predictions, beside so many coordinates."""
+        return self.outcomes * min(width / _OUTCOMES_IN_FULL, 1)
 
     def summaries_for(self, width: int) -> float:
         """Return the share of the long vectors' summaries, among so many coordinates."""

@@ -6,10 +6,18 @@
 - The *findings* are all that bears on whether the result is right.
 """
 
-from pymc_stein.core.weigh.asked import asked_changes
 from pymc_stein.core.weigh.boundaries import probe_for_boundary
 from pymc_stein.core.weigh.checks import has_negated_scores
 from pymc_stein.core.weigh.gradient_check import gradient_error
+from pymc_stein.core.weigh.other_target import excess_correction
+from pymc_stein.core.weigh.straying import require_standing_for
 from pymc_stein.core.weigh.weighing import weigh
 
-__all__ = ["asked_changes", "gradient_error", "has_negated_scores", "probe_for_boundary", "weigh"]
+__all__ = [
+    "excess_correction",
+    "gradient_error",
+    "has_negated_scores",
+    "probe_for_boundary",
+    "require_standing_for",
+    "weigh",
+]

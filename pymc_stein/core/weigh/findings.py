@@ -68,6 +68,10 @@ class Findings:
     """A coordinate in which even the weighted draws are shown not to follow the posterior."""
     skipped_checks: list[str] = field(default_factory=list)
     """What there were too few draws to look for."""
+    shows_a_fault: bool = False
+    """Whether the run has burn-in, a stuck chain or separate modes, which call for a correction."""
+    has_other_target: bool = False
+    """Whether the `fallback` is that the draws seem meant to differ from the density."""
     changes_the_run: bool = False
     """Whether the weights do more than take out some of the run's Monte Carlo error."""
 

@@ -6,6 +6,8 @@ from pymc_stein.alerts import listing, log, warn
 from pymc_stein.core.inputs.sample import Sample
 from pymc_stein.core.weigh.findings import Findings, LargeCorrection, ModeFindings
 
+_UNLESS_INTENDED = "Unless that is intended, check the sampler"
+
 
 def warn_of_stuck_draws(sample: Sample, effect: str) -> None:
     """Name the coordinates and chains that never move; `effect` says what that leads to."""
@@ -26,10 +28,10 @@ def warn_of_stuck_draws(sample: Sample, effect: str) -> None:
 def warn_of_findings(findings: Findings, sample: Sample, size: int) -> None:
     """Turn what weighing found into warnings, for a selection of `size` draws."""
     if findings.fallback:
+        remedy = _UNLESS_INTENDED if findings.has_other_target else sample.remedy
         warn(
-            f"The draws are matched as they are, without correcting bias, because "
-            f"{findings.fallback}. {sample.remedy}; debias=False asks for this and ends the "
-            "warning."
+            "The draws are matched as they are, without correcting bias, because "
+            f"{findings.fallback}. {remedy}; debias=False asks for this and ends the warning."
         )
     if findings.modes:
         warn(_about_modes(findings.modes, sample))

@@ -14,6 +14,7 @@ from pymc_stein.core.weigh.burn_in import burn_in
 from pymc_stein.core.weigh.findings import Findings
 from pymc_stein.core.weigh.modes import Cores, Mode, find_cores, mode_weights, split_between_modes
 from pymc_stein.core.weigh.narrowness import TOO_NARROW
+from pymc_stein.core.weigh.other_target import find_other_target
 from pymc_stein.core.weigh.stein_weights import stein_weights
 
 _AMPLE_SUPPORT = 4  # times the size; with a smaller effective size, more of a long trace is used
@@ -27,7 +28,24 @@ def weigh(sample: Sample, size: int, debias: bool, track: Track) -> tuple[Weight
     """Weigh enough of the draws to choose `size` from."""
     skipped: list[str] = []
     fallback = _reason_not_to_debias(sample, skipped) if debias else ""
-    debias = debias and not fallback
+    weighted, findings = _weigh_enough(sample, size, debias and not fallback, track)
+    is_doubtful = weighted.corrected and not findings.shows_a_fault and not sample.imposed
+    if is_doubtful and sample.weights is None:
+        fallback = find_other_target(weighted.sample, weighted.weights)
+        if fallback:
+            weighted, findings = _weigh_enough(sample, size, False, track)
+            findings.has_other_target = True
+    findings.fallback = fallback
+    findings.has_other_target |= sample.pooled
+    findings.changes_the_run |= bool(sample.stuck_chains)
+    findings.skipped_checks += skipped
+    return _condensed(weighted, size), findings
+
+
+def _weigh_enough(
+    sample: Sample, size: int, debias: bool, track: Track
+) -> tuple[WeightedSample, Findings]:
+    """Weigh ever more of a long trace, until that amply supports `size` draws."""
     limit = working_size(size)
     while True:
         weighted = _working_part(sample, limit)
@@ -37,12 +55,8 @@ def weigh(sample: Sample, size: int, debias: bool, track: Track) -> tuple[Weight
             distinct = effective_size(weighted.weights, weighted.sample.first)
             findings = Findings(effective_size=distinct, supported_size=distinct)
         if findings.supported_size >= _AMPLE_SUPPORT * size or limit >= len(sample):
-            break
+            return weighted, findings
         limit *= 4
-    findings.fallback = fallback
-    findings.changes_the_run |= bool(sample.stuck_chains)
-    findings.skipped_checks += skipped
-    return _condensed(weighted, size), findings
 
 
 def _working_part(sample: Sample, limit: int) -> WeightedSample:
@@ -135,6 +149,7 @@ def _debiased(given: WeightedSample, size: int, track: Track) -> tuple[WeightedS
         probabilities, found = mode_weights(sample, modes, base, proportions, within.weights)
     findings = _findings(given, within, proportions, probabilities, skipped)
     findings.modes = found
+    findings.shows_a_fault |= len(modes) > 1 or bool(sample.stuck_chains)
     findings.changes_the_run |= found is not None and found.each[0].probability is not None
     tilt = 0.0  # with several modes it stays 0, as the gradient cannot see their weights
     if len(modes) == 1:
@@ -193,9 +208,10 @@ def _findings(
         skipped_checks=skipped,
         correction=checks.large_correction(changes, sample, weightings),
     )
+    findings.shows_a_fault = bool((given.weights[within.past_burn_in == 0] > 0).any())
     findings.changes_the_run = (
         findings.correction is not None
-        or bool((given.weights[within.past_burn_in == 0] > 0).any())
+        or findings.shows_a_fault
         or checks.are_beyond_chance(changes, sample, given.weights)
     )
     if (width := within.widths[probabilities > _MINOR_MODE].min(initial=1)) < TOO_NARROW:

@@ -52,11 +52,6 @@ class Adapter:
         """False for a release that is built otherwise. Its PyMC model is then used as it is."""
         return True
 
-    @property
-    def rejects_extra_coords(self) -> bool:
-        """Whether its predictions fail on a result that is not ``plain``."""
-        return False
-
     def dropped(self) -> dict[str, str]:
         """Name the free variables that its traces may lack, and a Deterministic linear in each."""
         return {}

@@ -24,14 +24,6 @@ class _Centring(NamedTuple):
     means: Array
 
 
-class _BambiLayout(NamedTuple):
-    """What a release of Bambi does around the PyMC model."""
-
-    centrings: list[_Centring]
-    counts_coordinates: bool
-    """Whether its `predict` counts those of the group effects."""
-
-
 class Bambi(Adapter):
     """For a `bambi.Model`."""
 
@@ -56,11 +48,7 @@ class Bambi(Adapter):
 
     @property
     def knows_layout(self) -> bool:
-        return self._layout is not None
-
-    @property
-    def rejects_extra_coords(self) -> bool:
-        return self._layout is not None and self._layout.counts_coordinates
+        return self._centrings is not None
 
     def dropped(self) -> dict[str, str]:
         model = self.holder.backend.model
@@ -74,7 +62,7 @@ class Bambi(Adapter):
 
     def conversions(self, attrs: Mapping) -> tuple[bool, ...]:
         """After MCMC and Laplace it moves the intercept and sets an attribute, but not after VI."""
-        if self._layout is None or not self._layout.centrings:
+        if not self._centrings:
             return (False,)
         return (True,) if self.has_edited(attrs) else (True, False)
 
@@ -85,25 +73,23 @@ class Bambi(Adapter):
         return self._with_intercepts_moved(draws, sign=-1)
 
     @cached_property
-    def _layout(self) -> _BambiLayout | None:
-        """None if this is neither release that we know."""
+    def _centrings(self) -> list[_Centring] | None:
+        """The intercepts that Bambi moves; None if this is neither release that we know."""
         backend = self.holder.backend
-        has_centered = any(name.endswith("_centered") for name in self.dropped())
-        if has_centered or hasattr(backend.model, "__bambi_attrs__"):
-            return _BambiLayout(centrings=[], counts_coordinates=False)
+        # The user names the variables, so their names decide only where the structure does not.
+        if not hasattr(backend, "distributional_components"):
+            has_centered = any(name.endswith("_centered") for name in self.dropped())
+            return [] if has_centered or hasattr(backend.model, "__bambi_attrs__") else None
+        if not self.holder.center_predictors:
+            return []
         try:
-            parts = list(backend.distributional_components.values())
-            centrings = map(_centring, parts) if self.holder.center_predictors else ()
-            return _BambiLayout(
-                centrings=[centring for centring in centrings if centring],
-                counts_coordinates=any(part.component.group_specific_terms for part in parts),
-            )
+            return list(filter(None, map(_centring, backend.distributional_components.values())))
         except (AttributeError, TypeError):
             return None
 
     def _with_intercepts_moved(self, draws: DrawsByName, sign: int) -> DrawsByName:
         draws = dict(draws)
-        for intercept, slope_names, means in self._layout.centrings if self._layout else ():
+        for intercept, slope_names, means in self._centrings or ():
             if {intercept, *slope_names} <= set(draws):
                 count, *levels = draws[intercept].shape
                 slopes = np.hstack(

@@ -35,10 +35,7 @@ def given_or_context(model: Any) -> Any:
 def find_model(given: Any) -> tuple[pm.Model, Adapter]:
     """Follow `.model` to a PyMC model or a library's. Else take the only one that is held."""
     if given is None:
-        raise TypeError(
-            "No model: pass the one that was sampled, or call in `with model:`. To thin without "
-            "one, matching the draws as they are, pass debias=False."
-        )
+        raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
     holders = [given]
     while _adapter_of(holders[-1]) is None and len(holders) <= _MOST_WRAPPERS:
         holders.append(getattr(holders[-1], "model", None))
