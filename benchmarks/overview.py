@@ -67,6 +67,9 @@ def headline():
         ways = {
             "evenly spaced": [whole[start :: len(whole) // SIZE] for start in range(40)],
             "the README's example": [outcomes(names["predictions"])],
+            "the same with four replicates": [
+                outcomes(balanced(names["thinned"], random_seed=seed, replicates=4))
+            ],
             "balanced noise on every 40th draw": [
                 outcomes(balanced(spaced(names["idata"], start), random_seed=start + 40 * seed))
                 for start in range(0, 40, 10)

@@ -4,7 +4,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial, wraps
+from functools import partial, update_wrapper
+from pkgutil import resolve_name
 from typing import Any
 
 import pymc as pm
@@ -13,27 +14,24 @@ from pymc_stein.alerts import warn
 from pymc_stein.fallbacks import Attempt, reason
 from pymc_stein.model.adapters.lookup import adapters
 from pymc_stein.predictive import sample_posterior_predictive
+from pymc_stein.predictive.blocks import is_in_block, note_call, open_block
 from pymc_stein.predictive.failures import log_unbalanced
-from pymc_stein.predictive.scenarios.blocks import is_in_block, note_call, open_block
+from pymc_stein.predictive.levels import read_seed
 
 
 @contextmanager
 def balanced_noise() -> Iterator[None]:
-    """Within the block, posterior predictive draws get balanced noise, and one seed is one noise.
+    """Within the block, PyMC's and the libraries' posterior predictive calls get balanced noise.
 
     ``pm.sample_posterior_predictive`` is then :func:`sample_posterior_predictive`, which covers
     pymc-marketing and pymc-extras. Bambi's ``predict`` is covered too. Each library keeps its own
-    handling of new data, scales and groups. Other threads are not affected, blocks may nest, and
-    all is as before afterwards.
-
-    Calls with the same ``random_seed`` share the noise of each variable that has the same name and
-    shape, so that it cancels in the difference between two scenarios. For that the block remembers
-    8 bytes an outcome, up to 512 MiB. The first call gives what it gives alone.
+    handling of new data, scales and groups. Other threads and tasks are not affected, blocks may
+    overlap, and all is as before afterwards.
 
     Warns
     -----
     SteinWarning
-        If no predictive call reached the block, or if scenarios could not share their noise.
+        If no predictive call reached the block.
 
     See Also
     --------
@@ -43,15 +41,12 @@ def balanced_noise() -> Iterator[None]:
     --------
     >>> import pymc as pm, pymc_stein
     >>> with pm.Model() as model:
-    ...     effect = pm.Normal("slope") * pm.Data("dose", [0.0, 1.0, 2.0])
-    ...     y = pm.Normal("y", effect, observed=[0.3, 1.1, 1.8])
+    ...     y = pm.Normal("y", pm.Normal("mu"), observed=[0.3, 1.1, 0.8])
     ...     thinned = pm.stein_thin(pm.sample(500, chains=2, random_seed=1, progressbar=False))
-    >>> raised = pm.do(model, {"dose": [1.0, 2.0, 3.0]})
     >>> with pymc_stein.balanced_noise():
-    ...     before = pm.sample_posterior_predictive(thinned, model, random_seed=1)
-    ...     after = pm.sample_posterior_predictive(thinned, raised, random_seed=1)
-    >>> gain = after.posterior_predictive["y"] - before.posterior_predictive["y"]
-    >>> bool(abs(gain - thinned.posterior["slope"]).max() < 1e-9)  # the noise has cancelled
+    ...     result = pm.sample_posterior_predictive(thinned, model)  # as a library would call it
+    >>> noise = result.posterior_predictive["y"] - thinned.posterior["mu"]
+    >>> bool(abs(noise.mean()) < 0.001)
     True
     """
     with _replacements, open_block() as block:
@@ -76,7 +71,7 @@ class _Replacements:
     def __enter__(self) -> None:
         with self._lock:
             self._blocks += 1
-            self._replace(pm, "sample_posterior_predictive", _predictive_or)
+            self._replace(pm, "sample_posterior_predictive", _Forwarder)
             for adapter in adapters():
                 if hasattr(module := sys.modules.get(adapter.drawing_module or ""), "pm"):
                     self._replace(module, "pm", partial(_PyMCWithBalancedDraw, adapter.library))
@@ -97,12 +92,19 @@ class _Replacements:
 _replacements = _Replacements()
 
 
-def _predictive_or(original: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(original)
-    def call(*arguments: Any, **options: Any) -> Any:
-        return (sample_posterior_predictive if is_in_block() else original)(*arguments, **options)
+class _Forwarder:
+    """Stands in for PyMC's function. Another process, which is in no block, gets PyMC's own."""
 
-    return call
+    def __init__(self, original: Callable[..., Any]) -> None:
+        update_wrapper(self, original)
+        self._original = original
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        call = sample_posterior_predictive if is_in_block() else self._original
+        return call(*arguments, **options)
+
+    def __reduce__(self) -> tuple:
+        return resolve_name, ("pymc:sample_posterior_predictive",)
 
 
 class _PyMCWithBalancedDraw:
@@ -120,8 +122,8 @@ class _PyMCWithBalancedDraw:
             note_call()
             # If the fault is the model's, PyMC raises it too.
             with Attempt(f"Balancing {self._library}'s response", NotImplementedError) as drawing:
-                from pymc_stein.predictive.arrays_of_draws import draw_balanced
+                from pymc_stein.predictive.simulate import draw_balanced
 
-                return draw_balanced(response, random_seed)
+                return draw_balanced(response, read_seed(random_seed))
             log_unbalanced([f"{self._library}'s response ({reason(drawing.error)})"])
         return self._pymc.draw(response, *arguments, random_seed=random_seed, **options)

@@ -8,7 +8,6 @@ import pytest
 
 from pymc_stein.alerts import log
 from pymc_stein.fallbacks import SWITCH
-from pymc_stein.predictive.scenarios import repeated_seeds
 from tests.helpers import PYMC_NUTS, normal_model
 
 
@@ -18,14 +17,14 @@ def rng():
 
 
 class Fallbacks(logging.Handler):
-    """The log's lines on what was not balanced in full."""
+    """The log's lines on what was not balanced."""
 
     def __init__(self):
         super().__init__()
         self.lines, self.patterns = [], []
 
     def emit(self, record):
-        if record.getMessage().startswith(("Not balanced", "Drawn with less balance")):
+        if record.getMessage().startswith("Not balanced"):
             self.lines.append(record.getMessage())
 
     def expect(self, pattern):
@@ -58,13 +57,6 @@ def failures_raise(monkeypatch):
 def forgiving(monkeypatch, failures_raise):
     """For the tests of those fallbacks: behave as for a user."""
     monkeypatch.delenv(SWITCH)
-
-
-@pytest.fixture(autouse=True)
-def no_earlier_scenarios(monkeypatch):
-    """Tests share seeds and draws, and must not be taken for each other's scenarios."""
-    for name in ("_outside_blocks", "_anywhere"):
-        monkeypatch.setattr(repeated_seeds, name, repeated_seeds._History())
 
 
 @pytest.fixture

@@ -17,7 +17,6 @@ TRACE = dataset(mu=np.linspace(-1, 1, 20), tau=np.linspace(1, 2, 20))
 
 
 def new_groups():
-    """The model that the predictive package's docstring follows."""
     effect = pm.Normal("mu") + pm.HalfNormal("tau") * pm.Normal("z", shape=5)
     pm.Poisson("y", pm.math.exp(pm.Deterministic("effect", effect)))
 
@@ -26,44 +25,34 @@ def predict(*names):
     return sample_posterior_predictive(TRACE, var_names=list(names), progressbar=False)
 
 
-def broken(*_):
+def broken(*_, **__):
     raise RuntimeError("on purpose")
 
 
-def test_the_plan_names_each_stage_sampler_and_key(caplog, fallbacks):
+def test_the_log_says_what_is_balanced(caplog, fallbacks):
     caplog.set_level(logging.DEBUG, "pymc.stein_thin")
     with pm.Model() as model:
         new_groups()
-        pm.Deterministic("total", pm.VonMises("angle", model["mu"], 1, shape=3).sum())
         pm.AR("path", [0.5], model["tau"], init_dist=pm.DiracDelta.dist(0.0), steps=3)
         pm.CustomDist("mine", model["mu"], random=lambda mu, rng, size: rng.normal(mu))
-        predict("effect", "y", "total", "path", "mine")
+        predict("effect", "y", "path", "mine")
     fallbacks.expect("'mine'")
-    (plan,) = [line for line in caplog.messages if line.startswith("The plan for 20 rows")]
-    for line in [
-        "stage 1: 'z', by normal quantiles, sorted by what it feeds, 'effect'",
-        "stage 2: 'y', by poisson quantiles, sorted by its own value",
-        "stage 1: 'angle', by a pool of draws from VonMisesRV, sorted by a total",
-        "'path', by a scan's steps in turn",
-        "  in each step, stage 1: 'path', by normal quantiles",
-        "not balanced: 'mine', by PyTensor",
-    ]:
-        assert line in plan
+    assert "Balanced: path, y, z." in caplog.messages
 
 
 def test_a_fallback_logs_its_traceback(caplog, fallbacks, forgiving, monkeypatch):
     caplog.set_level(logging.DEBUG, "pymc.stein_thin")
-    monkeypatch.setattr("pymc_stein.predictive.plan.stages.look_ahead", broken)
+    monkeypatch.setattr("pymc_stein.predictive.translate._draw", broken)
     with pm.Model():
         new_groups()
         predict("y")
-    fallbacks.expect("sort key cannot be built")
-    assert "Building the sort key of 'z' failed.\nTraceback" in caplog.text
+    fallbacks.expect("on purpose")
+    assert "Translating 'z' failed.\nTraceback" in caplog.text
     assert 'in broken\n    raise RuntimeError("on purpose")' in caplog.text
 
 
 def test_the_switch_raises_through_every_fallback(monkeypatch):
-    monkeypatch.setattr("pymc_stein.predictive.plan.stages.look_ahead", broken)
+    monkeypatch.setattr("pymc_stein.predictive.translate._draw", broken)
     with pm.Model():
         new_groups()
         with pytest.raises(RuntimeError, match="on purpose") as raised:
@@ -78,9 +67,9 @@ def test_what_the_user_asked_to_stop_at_is_never_caught(forgiving, kind):
 
 
 def test_an_internal_name_that_has_moved_fails_only_what_needs_it(monkeypatch, rng):
-    monkeypatch.delattr("pymc.distributions.mixture._HurdleRV")
+    monkeypatch.delattr("pymc.logprob.transforms.CircularTransform")
     with pytest.raises(AttributeError):
-        _ = of_pymc.HurdleRV
+        _ = of_pymc.CircularTransform
     assert of_pymc.rewrite_pregrad is pm.pytensorf.rewrite_pregrad
 
     assert is_in_memory(xr.Variable("x", [1]))

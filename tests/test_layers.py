@@ -25,14 +25,17 @@ PREDICTIVE = [  # each imports only from those before it
     f"predictive.{name}"
     for name in (
         "failures",
-        "noise",
-        "scenarios",
-        "samplers",
-        "nodes",
-        "plan",
-        "run",
+        "blocks",
+        "levels",
+        "quantiles",
+        "ops",
+        "families",
+        "compounds",
         "translate",
-        "ask",
+        "program",
+        "pymc_call",
+        "request",
+        "simulate",
     )
 ]
 DOCUMENTED = ("compile", "graph", "raise_op", "scalar", "scan", "tensor")  # PyTensor's packages
@@ -84,7 +87,7 @@ def test_a_layer_imports_only_from_below(name):
         layers = {layer(module) for module in imported if re.match(r"pymc_stein\.[a-z]", module)}
         assert not [x for x in imported if x.startswith("pymc_stein._")], path  # from the root
         assert layers <= MAY_IMPORT[name] | {name}, path
-        if name.startswith(("core", "predictive.noise")):
+        if name.startswith(("core", "predictive.levels", "predictive.quantiles")):
             packages = {module.split(".")[0] for module in imported}
             assert not packages & {"arviz", "pandas", "pymc", "pytensor", "xarray"}, path
 

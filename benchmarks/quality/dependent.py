@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import collect_default_updates
 
 import pymc_stein
-from benchmarks.quality.outcomes import KEPT, simulated
+from benchmarks.quality.outcomes import KEPT, REPLICATES, simulated
 from benchmarks.quality.targets import SIZE
 from benchmarks.quality.yardstick import STATISTICS, Quantities
 from benchmarks.reporting import geometric_mean, publish, save, table
@@ -186,15 +186,16 @@ class Case:
     def _errors(self, name, results):
         known, tables = (
             self.known[name],
-            (x.reshape(KEPT, -1)[:, self.judged[name]] for x in results),
+            (x.reshape(len(x), -1)[:, self.judged[name]] for x in results),
         )
         return np.mean([[*known.errors(x), known.ends_error(x)] for x in tables], axis=0)
 
-    def ratios(self, names, seeds=SEEDS):
+    def ratios(self, replicates):
+        call, names = pymc_stein.sample_posterior_predictive, list(self.known)
         results = [
-            simulated(pymc_stein.sample_posterior_predictive, self.model, names, thinned, seed)
+            simulated(call, self.model, names, thinned, seed, replicates=replicates)
             for run, thinned in enumerate(self.thinned)
-            for seed in range(run * seeds, (run + 1) * seeds)
+            for seed in range(run * SEEDS, (run + 1) * SEEDS)
         ]
         ratios = {x: self._errors(x, [own[x] for own in results]) / self.baseline[x] for x in names}
         for name, own in ratios.items():
@@ -204,18 +205,23 @@ class Case:
 
 
 def summarised(rows):
-    columns = np.array([row[-4:-1] for row in rows]).T
-    return [f"{geometric_mean(x):.2f} ({max(x):.2f})" for x in columns]
+    columns = np.array([row[-4:] for row in rows]).T
+    return [f"{geometric_mean(x[~np.isnan(x)]):.2f} ({np.nanmax(x):.2f})" for x in columns]
 
 
 def run(write):
-    rows = [[name, *Case(build, ["y"]).ratios(["y"])["y"]] for name, build in MODELS.items()]
-    save("dependent", ["model", *STATISTICS], rows, write)
-    text = table(["each outcome of", *STATISTICS[:3]], [[f"{len(rows)} models", *summarised(rows)]])
+    rows = []
+    for name, build in MODELS.items():
+        case = Case(build, ["y"])
+        rows += [[name, way, *case.ratios(count)["y"]] for way, count in REPLICATES.items()]
+    save("dependent", ["model", "noise", *STATISTICS], rows, write)
+    cells = [[way, *summarised([row for row in rows if row[1] == way])] for way in REPLICATES]
+    text = table([f"each outcome of {len(MODELS)} models", *STATISTICS], cells)
     publish("quality.md", "dependent outcomes", text, write)
 
 
 def run_totals(write):
+    """A variable's draws do not depend on what else is asked for, so naming a total is no help."""
     rows = []
     for terms, build in TERMS.items():
 
@@ -224,17 +230,9 @@ def run_totals(write):
             for kind, add_up in SUMS.items():
                 pm.Deterministic(kind, add_up(y))
 
-        case = Case(with_sums, ["y", *SUMS])
-        for kind in SUMS:
-            beside = case.ratios([kind, "y"])
-            rows.append([terms, kind, "the total, alone", *case.ratios([kind])[kind]])
-            rows.append([terms, kind, "the total, beside its terms", *beside[kind]])
-            rows.append([terms, kind, "those terms", *beside["y"]])
-    save("totals", ["terms", "total", "asked for", *STATISTICS], rows, write)
-    cells = [
-        [kind, asked, *summarised([x for x in rows if x[2] == asked and (x[0] in names) == inside])]
-        for names in [("AR(2)", "Matern GP")]
-        for kind, inside in [("independent", False), ("a forecast or a GP", True)]
-        for asked in dict.fromkeys(row[2] for row in rows)
-    ]
-    publish("quality.md", "totals", table(["terms", "asked for", *STATISTICS[:3]], cells), write)
+        case = Case(with_sums, list(SUMS))
+        for way, count in REPLICATES.items():
+            rows += [[terms, kind, way, *ratios] for kind, ratios in case.ratios(count).items()]
+    save("totals", ["terms", "total", "noise", *STATISTICS], rows, write)
+    cells = [[way, *summarised([row for row in rows if row[2] == way])] for way in REPLICATES]
+    publish("quality.md", "totals", table(["totals", *STATISTICS], cells), write)

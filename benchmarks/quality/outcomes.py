@@ -15,7 +15,8 @@ from benchmarks.reporting import geometric_mean, publish, save, table
 
 KEPT, NEW_INPUTS, SUMS = 100, 30, 20
 SEEDS = 4  # for each of a posterior's runs
-WAYS = ["ours", "evenly spaced, balanced", "thinned, independent"]
+REPLICATES = {"one replicate": 1, "four replicates": 4}
+WAYS = [*REPLICATES, "evenly spaced, balanced", "thinned, independent"]
 
 
 def at_new_inputs(name, outcome, link):
@@ -106,8 +107,8 @@ def with_sums(outcomes):
     )
 
 
-def simulated(call, model, names, draws, seed):
-    options = {"random_seed": seed, "progressbar": False, "return_inferencedata": False}
+def simulated(call, model, names, draws, seed, **options):
+    options |= {"random_seed": seed, "progressbar": False, "return_inferencedata": False}
     arrays = call(draws, model, var_names=names, **options)
     return {name: np.concatenate(arrays[name]) for name in names}
 
@@ -120,10 +121,9 @@ def measure(model, name, runs, reference):
             simulated(pm.sample_posterior_predictive, model, [name], draws, seed)[name]
         )
 
-    def balanced(draws, seed):
-        return with_sums(
-            simulated(pymc_stein.sample_posterior_predictive, model, [name], draws, seed)[name]
-        )
+    def balanced(draws, seed, replicates=1):
+        call = pymc_stein.sample_posterior_predictive
+        return with_sums(simulated(call, model, [name], draws, seed, replicates=replicates)[name])
 
     truths = independent(reference, 0)
     # An outcome that differs from its usual value in under one draw in 100 has no sd to judge.
@@ -142,7 +142,7 @@ def measure(model, name, runs, reference):
         repeated = independent(thinned.isel(chain=[0] * SEEDS), 100 + run)
         found = {
             "baseline": [[x[start::stride] for x in whole] for start in range(stride)],
-            "ours": [balanced(thinned, seed) for seed in seeds],
+            **{way: [balanced(thinned, x, n) for x in seeds] for way, n in REPLICATES.items()},
             "evenly spaced, balanced": [
                 balanced(flat.isel(draw=slice(7 * seed % stride, None, stride)), seed)
                 for seed in seeds
@@ -188,7 +188,7 @@ def run(posteriordb, cache, write):
     ]
     save("outcomes", ["model", "draws and noise", "quantities", *STATISTICS], rows, write)
     scalar = [r for name, r in results.items() if not name.startswith("GP")]
-    continuous = [r for r in scalar if not np.isnan(r["ours", "outcomes"][3])]
+    continuous = [r for r in scalar if not np.isnan(r["one replicate", "outcomes"][3])]
     rows = []
     for way in [*WAYS, "all draws, independent"]:
         columns = [

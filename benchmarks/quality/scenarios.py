@@ -1,4 +1,4 @@
-"""Two scenarios at one seed in one block, against PyMC's two calls at one seed.
+"""Two scenarios at one seed, against PyMC's two calls at one seed.
 
 Each model has a dose, which is 0 in the first scenario. The parameters' draws are exact ones.
 """
@@ -112,9 +112,11 @@ def draws_and_runs():
     return draws.isel(draw=slice(RUNS * SIZE, None)), thinned, spaced
 
 
-def scenarios(worlds, draws, seed):
+def scenarios(worlds, draws, seed, package=pm):
     """Return each world's outcomes, as (draw, scalar)."""
-    results = (simulated(pm.sample_posterior_predictive, x, ["y"], draws, seed) for x in worlds)
+    results = (
+        simulated(package.sample_posterior_predictive, x, ["y"], draws, seed) for x in worlds
+    )
     return [x["y"].reshape(len(x["y"]), -1).astype(float) for x in results]
 
 
@@ -141,8 +143,9 @@ def measure(name, reference, thinned, spaced):
     worlds = [freeze_model(pm.do(model, {"dose": dose})) for dose in [0.0, *DOSES.values()]]
     truths = scenarios(worlds, reference, 0)
     theirs = [scenarios(worlds, draws, seed) for seed, draws in enumerate(spaced, start=1)]
-    with pymc_stein.balanced_noise():
-        ours = [scenarios(worlds, thinned[seed % RUNS], seed) for seed in range(RUNS * SEEDS)]
+    ours = [
+        scenarios(worlds, thinned[seed % RUNS], seed, pymc_stein) for seed in range(RUNS * SEEDS)
+    ]
     for later, change in enumerate(DOSES, start=1):
         # An outcome that seldom differs from its usual value has no sd to judge.
         judged = (truths[later] != np.median(truths[later], axis=0)).mean(axis=0) >= 1 / KEPT

@@ -242,6 +242,9 @@ def outcomes_table(stack, python):
     for family in OUTCOMES if python == sys.executable else OUTCOMES[:4]:
         results[family] = r = run("outcomes", "cheap", family, 20_000, True, python=python)
         rows.append(row(f"20,000 rows, {family}", r["seconds"], r["pymc"], memory(r)))
+    four = run("outcomes", "cheap", "normal", 20_000, False, 4, python=python)
+    what = "20,000 rows, normal, four replicates"
+    rows.insert(1, row(what, four["seconds"], results["normal"]["pymc"], memory(four)))
     new_model = {"PYTENSOR_FLAGS": "base_compiledir={}"}
     for what, case, extra in [
         ("Costly model, cold, with thinning", "costly", {"NUMBA_CACHE_DIR": "{}/numba"}),
@@ -293,16 +296,8 @@ def wide_and_long():
             f"{r['pymc']:.2f} s",
             f"**{r['seconds'] / r['pymc']:.1f}**",
         ]
-        rows.append([name, draws, *times, "yes" if r["is_balanced"] else "no"])
-    return table(["PyMC 6", "draws", "ours", "PyMC's", "ratio", "balanced"], rows)
-
-
-def scenarios():
-    families = ["normal", "Poisson", "gamma"]
-    ratios = [f"**{run('outcomes', 'later_scenario', family):.2f}**" for family in families]
-    return table(
-        ["20,000 rows", *families], [["a later scenario's time over the first's", *ratios]]
-    )
+        rows.append([name, draws, *times])
+    return table(["PyMC 6", "draws", "ours", "PyMC's", "ratio"], rows)
 
 
 def emulation():
@@ -396,7 +391,6 @@ SECTIONS = [
     outcomes,
     dependent,
     wide_and_long,
-    scenarios,
     emulation,
     executors,
     times,

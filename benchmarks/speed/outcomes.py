@@ -1,8 +1,6 @@
 """Cases that time posterior predictive draws, beside PyMC's call on all draws."""
 
-import logging
 from concurrent.futures import ProcessPoolExecutor
-from logging.handlers import MemoryHandler
 from multiprocessing import get_context
 
 import numpy as np
@@ -52,14 +50,13 @@ def regression(family, rows):
     return model, trace, trace.isel(chain=[0], draw=slice(100))
 
 
-def cheap(family, rows, with_pymc):
+def cheap(family, rows, with_pymc, replicates=1):
     """Time the best of three calls, after one that compiles."""
     model, trace, kept = regression(family, rows)
 
     def ours():
-        return (
-            pymc_stein.sample_posterior_predictive(kept, model, **QUIET).predictions["new"].nbytes
-        )
+        call = pymc_stein.sample_posterior_predictive
+        return call(kept, model, replicates=replicates, **QUIET).predictions["new"].nbytes
 
     small = regression(family, 10)
     pymc_stein.sample_posterior_predictive(small[2], small[0], **QUIET)
@@ -71,24 +68,6 @@ def cheap(family, rows, with_pymc):
             lambda: pm.sample_posterior_predictive(trace, model, **QUIET)
         )
     return figures
-
-
-def later_scenario(family):
-    """Return the time of a second scenario in a block over that of the first."""
-    model, _, kept = regression(family, 20_000)
-
-    def seconds():
-        options = {"random_seed": 1, **QUIET}
-        return timed(lambda: pm.sample_posterior_predictive(kept, model, **options))[1]
-
-    times = []
-    for _ in range(4):
-        with pymc_stein.balanced_noise():
-            first = seconds()
-            pm.set_data({"x": -model["x"].get_value()}, model)
-            times.append([first, seconds()])
-    first, later = np.min(times[1:], axis=0)
-    return later / first
 
 
 WIDE_AND_LONG = {
@@ -108,20 +87,16 @@ def multinomial(scale, parts):
 
 
 def wide_or_long(name, draws):
-    """Time both calls on the same draws, once compiled, and say whether ours gave up."""
+    """Time both calls on the same draws, once compiled."""
     _, _, kept = regression("normal", 1)
     kept = kept.isel(draw=slice(draws))
     with pm.Model() as model:
         WIDE_AND_LONG[name](pm.HalfNormal("s"))
-    handler = MemoryHandler(capacity=1000)
-    logging.getLogger("pymc.stein_thin").addHandler(handler)
 
     def seconds(package):
         return best_seconds(lambda: package.sample_posterior_predictive(kept, model, **QUIET), 30)
 
-    figures = {"pymc": seconds(pm), "seconds": seconds(pymc_stein)}
-    gave_up = any("Not balanced" in record.getMessage() for record in handler.buffer)
-    return figures | {"is_balanced": not gave_up}
+    return {"pymc": seconds(pm), "seconds": seconds(pymc_stein)}
 
 
 def first_call(package):

@@ -3,5 +3,4 @@
 - A *leaf* is an input of a graph, and a *generator* a leaf that random numbers come from.
 - A graph is *rewritten* once the rewrites that decide its values are applied.
 - A *quick* node is one that NumPy runs without a loop in Python, so that it needs no compiling.
-- A *batched* function takes a stack of values, with one for each row.
 """

@@ -3,7 +3,7 @@
 An ``ifelse`` is lazy, and runs only the branch that it takes. A ``switch`` runs both, and uses one.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 from pytensor.graph.basic import Apply, Variable
 from pytensor.scalar.basic import Switch
@@ -18,30 +18,29 @@ def has_lazy_branch(outputs: Sequence[Variable]) -> bool:
     return any(map(is_lazy, nodes_of(outputs)))
 
 
-def always_run(outputs: Sequence[Variable], known: Collection[Variable] = ()) -> list[Apply]:
-    """Return the nodes that compute `outputs` from `known`, whichever branches are taken."""
-    return _reached(outputs, known, lambda node: node.inputs[:1] if is_lazy(node) else node.inputs)
+def always_run(outputs: Sequence[Variable]) -> list[Apply]:
+    """Return the nodes that compute `outputs`, whichever branches are taken."""
+    return _reached(outputs, lambda node: node.inputs[:1] if is_lazy(node) else node.inputs)
 
 
-def is_always_used(node: Apply, outputs: Sequence[Variable]) -> bool:
-    """Whether a node's values reach the outputs by some way that leads through no branch."""
+def always_used(outputs: Sequence[Variable]) -> list[Apply]:
+    """Return the nodes whose values reach the outputs by some way that leads through no branch."""
 
     def used_inputs(reader: Apply) -> Sequence[Variable]:
         if is_lazy(reader) or isinstance(getattr(reader.op, "scalar_op", None), Switch):
             return reader.inputs[:1]
         return () if isinstance(reader.op, Shape | Shape_i) else reader.inputs
 
-    return node in _reached(outputs, (), used_inputs)
+    return _reached(outputs, used_inputs)
 
 
 def _reached(
     outputs: Sequence[Variable],
-    known: Collection[Variable],
     inputs_of: Callable[[Apply], Sequence[Variable]],
 ) -> list[Apply]:
     needed = set(outputs)
     reached = []
-    for node in reversed(nodes_of(outputs, known)):
+    for node in reversed(nodes_of(outputs)):
         if not needed.isdisjoint(node.outputs):
             needed.update(inputs_of(node))
             reached.append(node)

@@ -1,6 +1,7 @@
-"""Run a part of a rewritten graph: in NumPy if that is quick, and otherwise compiled."""
+"""Run a rewritten graph in NumPy, and compile only the parts that would be slow there."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -9,16 +10,18 @@ import pytensor
 from pytensor.compile.mode import Mode, get_default_mode
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 
 from pymc_stein.core.types import Array
 from pymc_stein.display.progress import long_step
+from pymc_stein.graphs.branches import always_run
 from pymc_stein.graphs.compiling import generators_of, guard
-from pymc_stein.graphs.in_numpy import AS_WRITTEN, suits_numpy
+from pymc_stein.graphs.in_numpy import AS_WRITTEN, is_quick
 from pymc_stein.graphs.index_checks import with_index_checks
-from pymc_stein.graphs.rewriting import rebuilt
+from pymc_stein.graphs.rewriting import is_tensor, nodes_of, rebuilt
 from pymc_stein.internals.of_pymc import compile as compile_pymc
-from pymc_stein.internals.of_pytensor import generator_converter
+from pymc_stein.internals.of_pytensor import generator_converter, is_lazy
 
 Options = Mapping[str, Any]
 """The user's ``compile_kwargs``."""
@@ -42,10 +45,10 @@ def default_mode() -> Mode:
 
 
 class Function:
-    """A few hundred calls seldom repay compiling, unless NumPy would loop in Python.
+    """A graph that is cut at `inputs`, and compiled with the `options`.
 
-    The graph is cut at `inputs`. Seed its `generators` before each call. They are passed to it as
-    arguments, because a backend may keep its own copy of a shared one.
+    Seed its generators before each call. They are passed to it as arguments, because
+    a backend may keep its own copy of a shared one.
     """
 
     def __init__(
@@ -53,26 +56,95 @@ class Function:
     ) -> None:
         leaves = [variable.type() for variable in inputs]
         outputs = rebuilt(outputs, given=dict(zip(inputs, leaves, strict=True)))
-        self.generators = generators_of(outputs)
-        states = [generator.type() for generator in self.generators]
-        outputs = rebuilt(outputs, given=dict(zip(self.generators, states, strict=True)))
+        self._generators = generators_of(outputs)
+        states = [generator.type() for generator in self._generators]
+        outputs = rebuilt(outputs, given=dict(zip(self._generators, states, strict=True)))
         arguments = [*leaves, *(pytensor.In(state, mutable=True) for state in states)]
         self._dtypes = [np.dtype(output.dtype) for output in outputs]
         options = {**options, "on_unused_input": "ignore"}
         with guard.lock, long_step("Compiling the model"):
-            if options.get("mode") is None:
-                options["mode"] = AS_WRITTEN if suits_numpy(outputs) else default_mode()
+            options["mode"] = options.get("mode") or default_mode()
+            outputs = rebuilt(outputs, _with_own_results)
             if options["mode"] is not AS_WRITTEN:
-                outputs = with_index_checks(rebuilt(outputs, _with_own_results))
+                outputs = with_index_checks(outputs)
             self._function = compile_pymc(arguments, outputs, **options)
         self._function.trust_input = True
         self._as_state = generator_converter(options["mode"])
 
-    def __call__(self, *arguments: Array) -> list[Array]:
-        states = [self._as_state(generator.get_value(borrow=True)) for generator in self.generators]
+    def __call__(self, *arguments: Any) -> list[Array]:
+        states = [
+            self._as_state(generator.get_value(borrow=True)) for generator in self._generators
+        ]
         with np.errstate(all="ignore"):  # a switch evaluates both of its sides
             results = self._function(*arguments, *states)
         return list(map(_copied, results, self._dtypes))
+
+
+def mostly_in_numpy(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], options: Options
+) -> Function:
+    """A few hundred calls seldom repay compiling, unless NumPy would loop in Python.
+
+    A mode that the user gives compiles all but this package's own Ops.
+    """
+    leaves = [variable.type() for variable in inputs]
+    outputs = rebuilt(outputs, given=dict(zip(inputs, leaves, strict=True)))
+    nodes = nodes_of(outputs)
+    tensors = {read for node in nodes for read in node.inputs if is_tensor(read)}
+    new: dict[Variable, Variable] = {}
+    for part in _split_at_own_ops(outputs):
+        if options.get("mode") is None and all(map(is_quick, part)):
+            continue
+        # Only arrays pass between parts. Anything else, such as a slice, is computed again.
+        outside = {read for read in tensors if read.owner not in part}
+        readers = (node for node in nodes if node not in part)
+        wanted = [*outputs, *(read for node in readers for read in node.inputs)]
+        writes = [read for read in dict.fromkeys(wanted) if read.owner in part and is_tensor(read)]
+        reads = [read for read in read_from(outside, writes) if not isinstance(read, Constant)]
+        if writes:
+            op = _Compiled(Function(reads, writes, options), [write.type for write in writes])
+            new |= zip(writes, op.make_node(*rebuilt(reads, given=new)).outputs, strict=True)
+    return Function(leaves, rebuilt(outputs, given=new), {"mode": AS_WRITTEN})
+
+
+def _split_at_own_ops(outputs: Sequence[Variable]) -> list[set[Apply]]:
+    """Return sets of nodes that can be compiled together, each after those that it reads.
+
+    This package's Ops and lazy branches stay outside. What only a branch needs is a set alone.
+    """
+    unconditional = set(always_run(outputs))
+    depths: dict[Apply | None, int] = {None: 0}
+    parts: dict[tuple[int, int], set[Apply]] = defaultdict(set)
+    for number, node in enumerate(nodes_of(outputs)):
+        stays_outside = type(node.op).__module__.startswith("pymc_stein.") or is_lazy(node)
+        is_cut = stays_outside or node not in unconditional
+        depths[node] = is_cut + max((depths[read.owner] for read in node.inputs), default=0)
+        if not stays_outside:
+            parts[depths[node], -1 - number if is_cut else 0].add(node)
+    return [parts[key] for key in sorted(parts)]
+
+
+def read_from(known: Collection[Variable], targets: Sequence[Variable]) -> list[Variable]:
+    """Return the `known` variables that `targets` are computed from."""
+    inputs = (variable for node in nodes_of(targets, known) for variable in node.inputs)
+    return [variable for variable in dict.fromkeys([*targets, *inputs]) if variable in known]
+
+
+class _Compiled(Op):
+    """Calls a compiled part from the graph around it."""
+
+    def __init__(self, function: Function, types: Sequence[Any]) -> None:
+        self._function = function
+        self._types = types
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, inputs, [kind() for kind in self._types])
+
+    def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
+        # A step of NumPy may have left a scalar, where compiled code wants an array.
+        results = self._function(*map(np.asarray, inputs))
+        for cell, result in zip(storage, results, strict=True):
+            cell[0] = result
 
 
 def _with_own_results(node: Apply) -> list[Variable] | None:

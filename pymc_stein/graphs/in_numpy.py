@@ -6,7 +6,6 @@ from functools import reduce
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
-from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -19,7 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import discrete_dtypes
 
 from pymc_stein.graphs.rewriting import inlined, nodes_of
-from pymc_stein.internals.of_pytensor import AFTER_ALL_REWRITES
+from pymc_stein.internals.of_pytensor import AFTER_ALL_REWRITES, lazy_python_linker
 
 _STANDARD = ("pytensor.tensor", "pytensor.compile.ops", "pytensor.xtensor.basic", "pymc_stein.")
 
@@ -67,7 +66,9 @@ _ONLY_MERGING = RewriteDatabaseQuery(["merge", "local_useless_unbatched_blockwis
 IN_NUMPY = Mode(linker="py", optimizer="fast_compile").register((_STAND_INS, AFTER_ALL_REWRITES))
 """For graphs that run too few times to repay compiling."""
 
-AS_WRITTEN = Mode(linker="py", optimizer=_ONLY_MERGING).register((_STAND_INS, AFTER_ALL_REWRITES))
+AS_WRITTEN = Mode(linker=lazy_python_linker(), optimizer=_ONLY_MERGING).register(
+    (_STAND_INS, AFTER_ALL_REWRITES)
+)
 """The same for graphs that are `rewritten` already."""
 
 
@@ -82,7 +83,7 @@ def is_quick(node: Apply) -> bool:
     if (scalar := getattr(op, "scalar_op", None)) is not None:
         spelled_out = isinstance(scalar, Cast | Clip | Identity | Second | Softplus)
         return spelled_out or getattr(scalar, "nfunc_spec", None) is not None
-    if hasattr(op, "inner_outputs") or isinstance(op, FromFunctionOp):
+    if hasattr(op, "inner_outputs"):
         return False
     is_standard = type(op).__module__.startswith(_STANDARD)
     if isinstance(op, RandomVariable):

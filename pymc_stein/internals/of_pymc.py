@@ -1,7 +1,7 @@
 """PyMC's internal names.
 
-Its public calls hide the graph of a log density and the classes of its distributions, and we need
-both. Each name is imported when it is first asked for. So one that has moved fails only what uses
+Its public calls hide the graph of a log density, which we need.
+Each name is imported when it is first asked for. So one that has moved fails only what uses
 it, and the predictive call then leaves the drawing to PyMC.
 """
 
@@ -19,25 +19,13 @@ _HOMES = {
     "Transform": "pymc.logprob.transforms",
     "CircularTransform": "pymc.logprob.transforms",
     "replace_rvs_by_values": "pymc.logprob.utils",
-    # To tell which distribution a node draws from, and to draw from it
-    "continuous": "pymc.distributions",
-    "discrete": "pymc.distributions",
-    "DiracDeltaRV": "pymc.distributions.distribution",
-    "SymbolicRandomVariable": "pymc.distributions.distribution",
-    "MatrixNormalRV": "pymc.distributions.multivariate",
-    "TruncatedRV": "pymc.distributions.truncated",
-    "TruncationError": "pymc.exceptions",
-    "reseed_rngs": "pymc.pytensorf",
-    "BaseMixtureRV": "pymc.distributions.mixture",
-    "HurdleRV": "pymc.distributions.mixture",
 }
-_WITH_UNDERSCORE = {"BaseMixtureRV", "HurdleRV"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), f"_{name}" if name in _WITH_UNDERSCORE else name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def shallow_copy(model: pm.Model, **changes: Any) -> pm.Model:

@@ -4,7 +4,7 @@ Its graphs, Ops and rewrites are documented for those who extend it, and are imp
 used. Its linkers, the order of its rewrites and the insides of its Ops are not.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,16 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.link.basic import JITLinker
+from pytensor.link.c.type import generic
 from pytensor.link.jax.linker import JAXLinker
+from pytensor.link.vm import VMLinker
 from pytensor.scan.op import Scan
 
 Linker = JITLinker
 """The base of a backend. The predictive call has one that only takes notes."""
+
+any_object = generic
+"""The type of an input that is a Python object."""
 
 NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, MethodNotDefined)
 """What differentiating raises for an Op that has no gradient."""
@@ -44,12 +49,16 @@ def bound_inner_graph(
     return list(op.fgraph.bind(inputs)) if hasattr(op.fgraph, "bind") else None
 
 
-def infer_shape(node: Apply, shapes: Sequence) -> list:
-    """Ask a node's Op for the shapes of its outputs. PyTensor 2 wants a graph first."""
-    takes_graph = "fgraph" in node.op.infer_shape.__code__.co_varnames[:2]
-    if takes_graph:
-        return node.op.infer_shape(FunctionGraph([], []), node, shapes)
-    return node.op.infer_shape(node, shapes)
+def lazy_python_linker() -> VMLinker:
+    """Return a linker that compiles nothing, and skips the branches that are not taken."""
+    return VMLinker(use_cloop=False, c_thunks=False)
+
+
+def register_for_numba(kind: type, implement: Callable[[Any], Callable], version: int) -> None:
+    """Give a class of Op its numba function, which is cached until `version` changes."""
+    from pytensor.link.numba.dispatch import basic  # only now, as it is slow to import
+
+    basic.register_funcify_default_op_cache_key(kind)(lambda op, **_: (implement(op), version))
 
 
 def is_lazy(node: Apply) -> bool:

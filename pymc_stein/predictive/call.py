@@ -15,13 +15,12 @@ from pymc_stein.display.progress import showing_progress
 from pymc_stein.fallbacks import Attempt, is_switched_to_raise, reason
 from pymc_stein.internals.of_pymc import takes_backend, with_backend
 from pymc_stein.model.adapters.lookup import find_model, given_or_context
-from pymc_stein.predictive.ask.arguments import Arguments
-from pymc_stein.predictive.ask.pymc_call import by_pymc
-from pymc_stein.predictive.failures import EvaluationError
-from pymc_stein.predictive.noise.streams import read_seed
-from pymc_stein.predictive.scenarios.blocks import note_call
+from pymc_stein.predictive.blocks import note_call
+from pymc_stein.predictive.failures import FAULTS, EvaluationError
+from pymc_stein.predictive.levels import read_seed
+from pymc_stein.predictive.pymc_call import Arguments, by_pymc
 from pymc_stein.predictive.to_idata import Placement, as_chains, posterior_of, to_idata
-from pymc_stein.traces.containers import Container
+from pymc_stein.traces.containers import Container, read_groups, write_groups
 from pymc_stein.traces.replicates import with_repeated_chains
 
 if TYPE_CHECKING:
@@ -51,7 +50,7 @@ def sample_posterior_predictive(
     The noise is *balanced*: a variance reduction by stratified sampling across the draws.
     Each row is an exact draw from the model, given that row's parameters and jointly over its
     outcomes. But the rows are not independent: together they put each outcome at evenly spread
-    quantiles of its predictive distribution, and so each sum of outcomes that `var_names` asks for.
+    quantiles of its noise, and do much the same for paths and totals.
     What cannot be balanced in this way, such as a ``random`` function of your own, is drawn as PyMC
     would, and the log names it.
 
@@ -63,14 +62,14 @@ def sample_posterior_predictive(
         Or an object that holds one, as in :func:`stein_thin`. By default, the one of the enclosing
         ``with`` block. It is not changed.
     var_names, sample_dims, random_seed, progressbar, progressbar_theme
-        As in PyMC's call. A seed gives the same result again, though not PyMC's. To compare
-        scenarios at one seed, make their calls within one :func:`balanced_noise` block.
+        As in PyMC's call. A seed gives the same result again, though not PyMC's. Scenarios with
+        one seed share their noise, in any order, thread or process.
     return_inferencedata, extend_inferencedata, predictions, idata_kwargs, compile_kwargs
         As in PyMC's call. Without a ``mode``, only what would be slow in NumPy is compiled.
     replicates : int, default 1
         How many outcomes to draw for each draw, whose parameters are computed once. They become
-        that many times the chains. Raise it for a maximum or a far tail. :func:`repeat_chains`
-        gives the parameters of those rows.
+        that many times the chains. Four make intervals much more accurate. Those chains have no
+        labels, and :func:`repeat_chains` gives their parameters.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Spreads the work that is done for each draw, such as an ODE, a covariance or a simulator,
         over its processes; threads gain nothing. A seed gives the same result with or without it.
@@ -85,14 +84,12 @@ def sample_posterior_predictive(
     Warns
     -----
     SteinWarning
-        If the whole call had to be left to PyMC's, so that nothing is balanced. If a seed comes
-        again with another scenario, outside a block. If a trace is extended with more chains than
-        its posterior has.
+        If the whole call had to be left to PyMC's, so that nothing is balanced.
 
     See Also
     --------
     stein_thin : Choose the draws to predict from.
-    balanced_noise : The same for a library's own predictive call, and for several scenarios.
+    balanced_noise : The same for a library's own predictive call.
 
     Examples
     --------
@@ -117,17 +114,16 @@ def sample_posterior_predictive(
     if "backend" in options and takes_backend():
         compile_kwargs = with_backend(options.pop("backend"), compile_kwargs)
     arguments = Arguments(
-        trace=_as_sampled(trace, holder) if adapter.edits_traces else trace,
+        trace=_in_model_order(_as_sampled(trace, holder) if adapter.edits_traces else trace, model),
         model=model,
         seed=read_seed(random_seed),
-        is_seeded=random_seed is not None,
         replicates=replicates,
         sample_rank=sample_rank,
         pymc_options=options | {"var_names": var_names, "sample_dims": sample_dims},
         compile_kwargs=compile_kwargs,
     )
 
-    with Attempt("Balancing", expected=EvaluationError) as balancing:
+    with Attempt("Balancing", expected=(EvaluationError, *FAULTS)) as balancing:
         # Imported here, so that an internal name of PyMC or PyTensor that has moved is caught.
         from pymc_stein.predictive.simulate import simulate
 
@@ -152,7 +148,8 @@ def repeat_chains(trace: Container, replicates: int) -> Container:
     """Repeat a trace's chains, so that its draws match the rows of a replicated prediction.
 
     With ``replicates=20``, posterior predictive draws have 20 times the chains of the posterior.
-    xarray would keep only the first replicate in ``outcome * parameter``.
+    ``outcome * parameter`` then needs the parameters repeated. A library that predicts from the
+    repeated trace, within :func:`balanced_noise`, gains as from `replicates`.
 
     Parameters
     ----------
@@ -165,7 +162,7 @@ def repeat_chains(trace: Container, replicates: int) -> Container:
     -------
     InferenceData, DataTree or Dataset
         Like `trace`. Each group that has the posterior's chains has them `replicates` times over,
-        numbered from 0.
+        numbered from 0 if that is more than once.
 
     See Also
     --------
@@ -193,11 +190,28 @@ def _as_sampled(trace: Container, holder: Any) -> Container:
     return as_sampled(trace, holder)
 
 
+def _in_model_order(trace: Container, model: pm.Model) -> Container:
+    """PyMC reads a variable's axes by position, but a library may have stored them otherwise."""
+    posterior = posterior_of(trace)
+    if posterior is None:
+        return trace
+    transposed = {}
+    for name, variable in posterior.data_vars.items():
+        wanted = tuple(model.named_vars_to_dims.get(name, ()))
+        stored = tuple(dim for dim in variable.dims if dim in wanted)
+        if stored != wanted and len(set(stored)) == len(wanted):
+            transposed[name] = variable.transpose(..., *wanted)
+    if not transposed:
+        return trace
+    groups = read_groups(trace) | {"posterior": posterior.assign(transposed)}
+    return write_groups(groups, like=trace)
+
+
 def _left_to_pymc(arguments: Arguments, failure: Exception, progressbar: bool) -> dict[str, Array]:
     """Raise if the model is at fault, as it is if PyMC's call raises too."""
+    if isinstance(failure, FAULTS):
+        raise failure from None
     error = failure.error if isinstance(failure, EvaluationError) else failure
-    if isinstance(failure, EvaluationError) and failure.is_fault:
-        raise error from None
     with Attempt("PyMC's own call", expected=Exception) as drawing:
         arrays = by_pymc(arguments, progressbar)
     if drawing.error is not None:

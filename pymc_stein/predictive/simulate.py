@@ -1,38 +1,38 @@
 """Simulate what PyMC asked for: balanced where that works, and as PyMC would where it does not."""
 
-from collections.abc import Mapping, Sequence
-from zlib import crc32
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from math import prod
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Constant, Variable
+import pytensor
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors
 
-from pymc_stein.alerts import listing
+from pymc_stein.alerts import listing, log
+from pymc_stein.core.numerics.memory import require_bytes
 from pymc_stein.core.types import Array, Track
+from pymc_stein.fallbacks import Attempt, reason
+from pymc_stein.graphs.branches import has_lazy_branch
 from pymc_stein.graphs.compiling import generators_of, guard, is_shared_generator, shared_leaves
-from pymc_stein.graphs.functions import generator_like
 from pymc_stein.graphs.rewriting import is_tensor, nodes_of
 from pymc_stein.graphs.workers import Executor
 from pymc_stein.model.variables import without_dims
-from pymc_stein.predictive.ask.arguments import Arguments
-from pymc_stein.predictive.ask.request import Request, ask_pymc
-from pymc_stein.predictive.failures import (
-    BalanceError,
-    EvaluationError,
-    MissingValueError,
-    log_unbalanced,
-)
-from pymc_stein.predictive.nodes import is_balanced
-from pymc_stein.predictive.run.simulation import Simulation
-from pymc_stein.predictive.samplers.base import Resources, open_resources
-from pymc_stein.predictive.scenarios.blocks import note_scenario
-from pymc_stein.predictive.scenarios.pairing import Pairing
-from pymc_stein.predictive.scenarios.repeated_seeds import Scenario
-from pymc_stein.predictive.translate.translator import Translator
+from pymc_stein.predictive.compounds import MISSING
+from pymc_stein.predictive.failures import EvaluationError, ParameterError, log_unbalanced
+from pymc_stein.predictive.levels import Noise, Seed, Stream
+from pymc_stein.predictive.program import Program, Simulation
+from pymc_stein.predictive.pymc_call import Arguments
+from pymc_stein.predictive.request import Request, ask_pymc
 
 _CHANGE_THE_GRAPH = ("givens", "updates")
+_KEPT_PROGRAMS = 4  # of a model, for a user who goes back and forth between var_names
+
+_programs: "WeakKeyDictionary[pm.Model, dict[tuple, Program]]" = WeakKeyDictionary()
 
 
 def simulate(arguments: Arguments, track: Track, executor: Executor | None) -> dict[str, Array]:
@@ -41,105 +41,185 @@ def simulate(arguments: Arguments, track: Track, executor: Executor | None) -> d
         raise NotImplementedError(f"compile_kwargs has {listing(unusable)}")
     with guard.lock:
         request = ask_pymc(arguments)
-    simulated = {}
-    if request.names:
-        with open_resources(track, executor) as resources, arguments.model:
-            simulated = _simulated(request, arguments, resources)
+    replicates = arguments.replicates
+    _require_room(replicates * sum(values.nbytes for values in request.arrays.values()))
+    simulated = (
+        _simulate_with_fallbacks(request, arguments, track, executor) if request.names else {}
+    )
 
     results = {}
     for name, values in request.arrays.items():
         if name in simulated:
-            sample_shape = arguments.replicates, *values.shape[: arguments.sample_rank]
+            sample_shape = replicates, *values.shape[: arguments.sample_rank]
             results[name] = simulated[name].reshape(*sample_shape, *simulated[name].shape[2:])
         else:
-            results[name] = np.stack([values] * arguments.replicates)
+            results[name] = np.stack([values] * replicates)
     return results
 
 
-def _simulated(request: Request, arguments: Arguments, resources: Resources) -> dict[str, Array]:
-    """Start again without the variables that fail. The others get the same noise each time."""
-    model = arguments.model
-    pairing = Pairing(arguments.seed, arguments.is_seeded, request.count, arguments.replicates)
-    translate = Translator(
-        draws=request.count,
-        options=arguments.compile_kwargs,
-        check_bounds=model.check_bounds,
-        fallbacks=pairing.fallbacks,
-    )
-    with guard.lock:
-        leaves, outputs = _forward_graph(model, list(request.draws), request.names)
-    inputs = dict(zip(leaves, request.draws.values(), strict=True))
+def _require_room(needed: int) -> None:
+    remedy = "Predict with fewer replicates, or fewer var_names."
+    require_bytes(needed, "The posterior predictive draws", remedy)
+
+
+def _simulate_with_fallbacks(
+    request: Request, arguments: Arguments, track: Track, executor: Executor | None
+) -> dict[str, Array]:
+    """Start again without each variable that fails. The others get the same noise each time."""
+    sample_shape = request.arrays[request.names[0]].shape[:-1]
+    chains = sample_shape[0] if len(sample_shape) > 1 else 1
+    noise = Noise(arguments.seed, arguments.replicates * chains, len(request.draws) // chains)
+    fallbacks: dict[str, str] = {}
     while True:
-        with guard.lock:
-            graph = dict(zip(request.names, translate(outputs), strict=True))
-        simulation = Simulation(
-            inputs, graph, pairing.stream, arguments.replicates, arguments.compile_kwargs
-        )
-        try:
-            simulated = simulation.run(resources)
+        with _borrow_program(arguments, request.given, request.names, fallbacks) as program:
+            log.debug("Balanced: %s.", listing(sorted(program.balanced)) or "nothing")
+            simulation = Simulation(program, noise, arguments.replicates)
+            with (
+                Attempt("Evaluating the model", expected=Exception) as evaluating,
+                closing(simulation.rows(request.draws, executor)) as rows,
+            ):
+                arrays = _collect(rows, len(request.draws), arguments.replicates, track)
+        if (error := evaluating.error) is None:
             break
-        except BalanceError as failure:
-            pairing.fallbacks.update(failure.reasons)
-        except EvaluationError as failure:
-            if isinstance(failure.__cause__, MissingValueError):
-                _name_missing_data(failure.error, model[failure.names[0]])
-            raise
+        if isinstance(error, MemoryError):
+            raise error
+        if isinstance(error, ParameterError):
+            raise _without_hints(error, [arguments.model[name] for name in request.names])
+        name, is_balanced = _find_culprit(
+            request, arguments, noise, simulation.current_draw, fallbacks
+        )
+        if name is None or not is_balanced:
+            raise EvaluationError(error, [name] if name else request.names)
+        fallbacks[name] = reason(error)
 
-    _log_fallbacks(list(graph.values()), pairing.fallbacks)
-    pairing.finish({node.op.name for node in nodes_of(graph.values()) if is_balanced(node)})
-    noisy = {
-        name: simulated[name] for name in graph if any(map(is_balanced, nodes_of([graph[name]])))
-    }
-    if arguments.is_seeded and noisy:
-        hashes = {name: _hash_of_inputs(model[name]) for name in noisy}
-        note_scenario(Scenario.of(arguments.seed, request.draws, noisy, hashes))
-    return simulated
+    if program.unbalanced:
+        pairs = sorted(program.unbalanced.items())
+        log_unbalanced([f"{name!r} ({why})" if why else repr(name) for name, why in pairs])
+    return dict(zip(request.names, arrays, strict=True))
 
 
-def _forward_graph(
-    model: pm.Model, given: Sequence[str], names: Sequence[str]
-) -> tuple[list[Variable], list[Variable]]:
-    """Return inputs for the variables `given`, and a copy of the graph of the named ones.
+def _collect(rows: Iterator[list[Array]], draws: int, replicates: int, track: Track) -> list[Array]:
+    """Return each output, shaped (replicate, draw, ...)."""
+    arrays: list[Array] = []
+    for turn in track(range(draws * replicates), "Simulating"):
+        row = next(rows)
+        if turn == 0:
+            _require_room(draws * replicates * sum(value.nbytes for value in row))
+            arrays = [np.empty((replicates, draws, *value.shape), value.dtype) for value in row]
+        for array, value in zip(arrays, row, strict=True):
+            if value.shape != array.shape[2:]:
+                raise ValueError(f"its shape is {array.shape[2:]} in one row, and {value.shape}.")
+            array[turn % replicates, turn // replicates] = value
+    return arrays
 
-    Its generators are its own, and are named after the first variable that draws from each.
-    """
+
+def _find_culprit(
+    request: Request, arguments: Arguments, noise: Noise, draw: int, fallbacks: Mapping[str, str]
+) -> tuple[str | None, bool]:
+    """Return the first variable that fails alone at a draw, and whether it was balanced."""
+    model = arguments.model
+    outputs = [model[name] for name in request.names]
+    name_of = {variable: name for name, variable in model.named_vars.items()}
+    nodes = nodes_of(outputs, [model[name] for name in request.given])
+    turns = range(draw * arguments.replicates, (draw + 1) * arguments.replicates)
+    for name in [name_of[output] for node in nodes for output in node.outputs if output in name_of]:
+        if name in fallbacks and has_lazy_branch(outputs):  # PyMC may never come to it
+            continue
+        with guard.lock:
+            program = _build_program(arguments, request.given, [name], fallbacks)
+        with Attempt(f"Evaluating {name!r} alone", expected=Exception) as evaluating:
+            for _ in Simulation(program, noise, arguments.replicates).run(
+                turns, request.draws[draw:]
+            ):
+                pass
+        if evaluating.error is not None:
+            return name, name in program.balanced and name not in fallbacks
+    return None, False
+
+
+def _without_hints(error: Exception, outputs: list[Variable]) -> Exception:
+    """Keep the first line of one of our own errors, and name any data that hold NaN."""
+    message = str(error).partition("\n")[0]
+    data = [leaf for leaf in shared_leaves(outputs) if leaf.name and is_tensor(without_dims(leaf))]
+    missing = [repr(leaf.name) for leaf in data if np.isnan(leaf.get_value(borrow=True)).any()]
+    if MISSING in message and missing:
+        message += f" There is NaN in the data {listing(missing)}."
+    return type(error)(message)
+
+
+@contextmanager
+def _borrow_program(
+    arguments: Arguments, given: Sequence[str], names: Sequence[str], fallbacks: Mapping[str, str]
+) -> Iterator[Program]:
+    """Take a compiled program out of the model's cache, so that no other thread runs it too."""
+    model = arguments.model
+    settings = arguments.compile_kwargs, model.check_bounds, pytensor.config.mode, fallbacks
+    key = tuple(given), tuple(names), tuple(model.named_vars.values()), repr(settings)
+    with guard.lock:
+        kept = _programs.setdefault(model, {})
+        program = kept.pop(key, None) or _build_program(arguments, given, names, fallbacks)
+    yield program
+    with guard.lock:
+        kept[key] = program
+        if len(kept) > _KEPT_PROGRAMS:
+            del kept[next(iter(kept))]
+
+
+def _build_program(
+    arguments: Arguments, given: Sequence[str], names: Sequence[str], fallbacks: Mapping[str, str]
+) -> Program:
+    model = arguments.model
     leaves = {model[name]: without_dims(model[name]).type() for name in given}
     new = {variable: variable.type.filter_variable(leaf) for variable, leaf in leaves.items()}
-    outputs = [without_dims(model[name]) for name in names]
-    name_of = {variable: name for name, variable in model.named_vars.items()}
-    in_order = [
-        output for node in nodes_of(outputs) for output in node.outputs if output in name_of
-    ]
-    seen: list[Variable] = []
-    for variable in in_order:
-        for node in nodes_of([variable], seen):
-            for generator in filter(is_shared_generator, node.inputs):
-                new.setdefault(generator, generator_like(generator, name_of[variable]))
-        seen.append(variable)
-    return list(leaves.values()), clone_replace(outputs, new)
+    return Program(
+        inputs=list(leaves.values()),
+        outputs=clone_replace([without_dims(model[name]) for name in names], new),
+        streams=_name_streams(model),
+        options=arguments.compile_kwargs,
+        check_bounds=model.check_bounds,
+        fallbacks=fallbacks,
+    )
 
 
-def _hash_of_inputs(output: Variable) -> int:
-    arrays = [
-        leaf.data
-        for leaf in graph_inputs([output])
-        if isinstance(leaf, Constant) and is_tensor(leaf)
-    ]
-    arrays += [variable.get_value(borrow=True) for variable in shared_leaves([output])]
-    dense = (np.ascontiguousarray(value) for value in arrays if isinstance(value, np.ndarray))
-    return hash(frozenset(map(crc32, dense)))
+def _name_streams(model: pm.Model) -> dict[Variable, Stream]:
+    """Number each variable's generators by its own graph alone, whatever else is asked for."""
+    named = set(model.named_vars.values())
+    streams: dict[Variable, Stream] = {}
+    for name, variable in model.named_vars.items():
+        inputs = variable.owner.inputs if variable.owner else []
+        own = dict.fromkeys(filter(is_shared_generator, [*inputs, *ancestors(inputs, named)]))
+        for number, generator in enumerate(own):
+            streams.setdefault(generator, Stream(name=name, part=(number, 0)))
+    return streams
 
 
-def _log_fallbacks(outputs: list[Variable], reasons: Mapping[str, str]) -> None:
-    names = sorted({generator.name for generator in generators_of(outputs)})
-    entries = [f"{name!r} ({reasons[name]})" if name in reasons else repr(name) for name in names]
-    if entries:
-        log_unbalanced(entries)
+class _AllRows:
+    """Gives the levels of a variable whose first two axes run over the chains and draws."""
+
+    def __init__(self, seed: Seed) -> None:
+        self._seed = seed
+        self._noise: Noise | None = None
+
+    def levels(self, stream: Stream, shape: tuple[int, ...], coordinate: int) -> Array:
+        noise = self._noise = self._noise or Noise(self._seed, *shape[:2])
+        if shape[:2] != (noise.chains, noise.draws):
+            raise NotImplementedError("its parts differ in their first axes")
+        rows = [noise.levels(stream, row, shape[2:], coordinate) for row in range(prod(shape[:2]))]
+        return np.reshape(rows, shape)
+
+    def generator(self, stream: Stream) -> np.random.Generator:
+        return np.random.default_rng(stream.words(self._seed))
 
 
-def _name_missing_data(error: Exception, variable: Variable) -> None:
-    data = [
-        leaf for leaf in shared_leaves([variable]) if leaf.name and is_tensor(without_dims(leaf))
-    ]
-    if missing := [repr(leaf.name) for leaf in data if np.isnan(leaf.get_value(borrow=True)).any()]:
-        error.args = (f"{error.args[0]} There is NaN in the data {listing(missing)}.",)
+def draw_balanced(variable: Any, seed: Seed) -> Array:
+    """Return one draw of an array over (chain, draw, ...). Raise if any of it is not balanced."""
+    generators = generators_of([variable])
+    streams = {
+        generator: Stream(name="response", part=(number, 0))
+        for number, generator in enumerate(generators)
+    }
+    with guard.lock:
+        program = Program(inputs=[], outputs=[variable], streams=streams, options={})
+    if program.unbalanced:
+        raise NotImplementedError("it has a random function of its own")
+    return program.finish(_AllRows(seed), program.prepare([]))[0]

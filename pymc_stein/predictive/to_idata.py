@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_stein.alerts import as_the_user, log, warn
+from pymc_stein.alerts import as_the_user, warn
 from pymc_stein.core.types import Array
 from pymc_stein.traces.containers import Container, read_groups, write_groups
 
@@ -53,15 +53,16 @@ def to_idata(
         return trace if extend else write_groups({}, like=xr.Dataset())
     extended = trace if extend and _has_groups(trace) else None
     coords = _sample_coords(trace, placement)
-    if coords and placement.replicates > 1:
-        _say_how_to_match_rows(placement, is_extended=extended is not None)
     options = {"model": model, "sample_dims": placement.sample_dims, **placement.idata_kwargs}
     options["coords"] = coords | placement.idata_kwargs.get("coords", {})
 
     if placement.predictions:
         in_place = {"idata_orig": extended, "inplace": True} if extend else {}
-        return as_the_user(pm.predictions_to_inference_data, arrays, **in_place | options)
+        result = as_the_user(pm.predictions_to_inference_data, arrays, **in_place | options)
+        _unlabel_replicates(result, "predictions", placement)
+        return result
     result = as_the_user(pm.to_inference_data, posterior_predictive=arrays, **options)
+    _unlabel_replicates(result, "posterior_predictive", placement)
     if extended is None:
         return result
     if not isinstance(extended, xr.DataTree):
@@ -77,6 +78,16 @@ def to_idata(
     return extended
 
 
+def _unlabel_replicates(result: Container, group: str, placement: Placement) -> None:
+    """With labels, xarray would keep only the first replicate in ``outcome * parameter``."""
+    if placement.replicates > 1:
+        outcomes = read_groups(result)[group].drop_vars(placement.sample_dims[0])
+        if isinstance(result, xr.DataTree):
+            result[group] = outcomes
+        else:
+            setattr(result, group, outcomes)
+
+
 def _sample_coords(trace: Any, placement: Placement) -> dict[str, Any]:
     if (posterior := posterior_of(trace)) is None:
         return {}
@@ -85,13 +96,3 @@ def _sample_coords(trace: Any, placement: Placement) -> dict[str, Any]:
         first = placement.sample_dims[0]
         coords[first] = np.arange(placement.replicates * len(coords[first]))
     return coords
-
-
-def _say_how_to_match_rows(placement: Placement, is_extended: bool) -> None:
-    count = placement.replicates
-    message = (
-        f"The outcomes have {count} times as many rows as the posterior, along "
-        f"{placement.sample_dims[0]!r}. xarray keeps only the rows that both have when they are "
-        f"combined. pymc_stein.repeat_chains(trace, {count}) has the parameters of every row."
-    )
-    (warn if is_extended else log.info)(message)

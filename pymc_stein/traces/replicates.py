@@ -15,13 +15,17 @@ def with_repeated_chains(idata: Container, replicates: int) -> Container:
         raise ValueError("The posterior has no chain dimension. Pass the trace that was thinned.")
 
     def repeated(dataset: xr.Dataset) -> xr.Dataset:
-        if "chain" in dataset.indexes:
+        if replicates == 1:  # the outcomes then have the chains' own labels
+            return dataset.copy()
+        if "chain" in dataset.indexes and dataset.indexes["chain"].is_unique:
             dataset = dataset.sel(chain=chains.values)
         positions = np.tile(np.arange(len(chains)), replicates)
         return dataset.isel(chain=positions).assign_coords(chain=np.arange(len(positions)))
 
     if isinstance(idata, xr.Dataset):
         return repeated(idata)
+    if isinstance(idata, xr.DataTree) and idata.is_leaf:  # one group
+        return xr.DataTree(repeated(idata.to_dataset()), name=idata.name)
     labels = set(chains.values)
     groups = dict(trace.groups)
     for name, dataset in groups.items():

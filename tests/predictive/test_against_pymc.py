@@ -9,8 +9,7 @@ import pytest
 from pytensor.compile.mode import Mode, get_default_mode
 from scipy import stats
 
-from pymc_stein import balanced_noise, sample_posterior_predictive
-from tests.helpers import caught
+from pymc_stein import sample_posterior_predictive
 from tests.predictive.random_models import NUMBA_ONLY, RandomModel
 
 pytestmark = pytest.mark.usefixtures("without_c")
@@ -50,7 +49,7 @@ def assert_same_distribution(ours, theirs, names, rng):
     ]
     ours, theirs = scalars(ours, names), scalars(theirs, names)
     for rows in [slice(None), *(slice(i, None, POINTS) for i in range(POINTS))]:
-        assert least_p_value(ours[rows], theirs[rows], rng) > FALSE_ALARM / (3 * POINTS + 3)
+        assert least_p_value(ours[rows], theirs[rows], rng) > FALSE_ALARM / (POINTS + 1)
 
 
 def assert_deterministics_follow(case, trace, ours, mode, rows=6):
@@ -69,13 +68,10 @@ def assert_deterministics_follow(case, trace, ours, mode, rows=6):
                 np.testing.assert_allclose(ours[variable.name][0, row], value, tolerance, tolerance)
 
 
-def later_scenarios(case, trace, options):
-    """After a scenario with other data, return the model's own, and one that hardly differs."""
-    data = case.model["x"].get_value()
-    worlds = [pm.do(case.model, {"x": x}) for x in (data + 1, data, data * (1 + 1e-9))]
-    with balanced_noise(), caught():  # a guarded variable may fail in only some of them
-        results = [sample_posterior_predictive(trace, x, case.names, **options) for x in worlds]
-    return results[1:]
+def nudged(case, trace, options):
+    """Return a scenario whose data hardly differ."""
+    world = pm.do(case.model, {"x": case.model["x"].get_value() * (1 + 1e-9)})
+    return sample_posterior_predictive(trace, world, case.names, **options)
 
 
 def test_a_random_model(seed, fallbacks, request):
@@ -96,14 +92,10 @@ def test_a_random_model(seed, fallbacks, request):
     assert_same_distribution(ours, theirs, case.names, case.rng)
     some = [name for name in case.names if name in case.some]
     if some != case.names:
-        ours = sample_posterior_predictive(trace, case.model, some, **options)
-        assert_same_distribution(ours, theirs, some, case.rng)
-
-    later, nudged = later_scenarios(case, trace, options)
-    assert_deterministics_follow(case, trace, later, mode)
-    assert_same_distribution(later, theirs, case.names, case.rng)
-    is_alike = np.isclose(*(scalars(x, case.random) for x in (later, nudged)), atol=1e-3)
-    assert is_alike.mean() > 0.99
+        alone = sample_posterior_predictive(trace, case.model, some, **options)
+        np.testing.assert_allclose(scalars(alone, some), scalars(ours, some), 1e-4, 1e-4)
+    scenarios = ours, nudged(case, trace, options)
+    assert np.isclose(*(scalars(x, case.random) for x in scenarios), atol=1e-3).mean() > 0.99
 
     names = "|".join(case.unbalanced + case.may_be_unbalanced)
     expected = rf"would: ((, )?'({names})'( \((LinAlg|Index)Error: .*?\))?)+\. More"

@@ -1,6 +1,9 @@
 """The call stands in for PyMC's: the same groups, labels, types and rules."""
 
+import gc
 import warnings
+import weakref
+from unittest.mock import patch
 
 import arviz as az
 import numpy as np
@@ -10,6 +13,7 @@ import xarray as xr
 from pymc.pytensorf import find_rng_nodes
 
 from pymc_stein import sample_posterior_predictive
+from pymc_stein.predictive import program
 from pymc_stein.traces.containers import read_groups
 from tests.helpers import dataset, edited, flat, group
 
@@ -17,14 +21,14 @@ pytestmark = pytest.mark.usefixtures("without_c")
 PYMC_6 = pm.__version__.startswith("6.")
 
 
-def both(trace, model, random_seed=1, **options):
+def both(trace, model, **options):
     """Return our result and PyMC's, having checked that they differ only in their noise."""
     results = []
     for call in (sample_posterior_predictive, pm.sample_posterior_predictive):
         own = edited(trace) if hasattr(type(trace), "groups") else trace
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", UserWarning)
-            result = call(own, model.copy(), random_seed=random_seed, progressbar=False, **options)
+            result = call(own, model.copy(), random_seed=1, progressbar=False, **options)
         kinds = [w.category for w in said if issubclass(w.category, UserWarning)]
         results.append((result, kinds, result is own))
     (ours, *how), (theirs, *expected) = results
@@ -70,8 +74,7 @@ def test_forms_of_trace(idata, schools):
         one = few.isel(chain=0, draw=0, drop=True)
         both(one, schools, sample_dims=[], return_inferencedata=False)
         both(one, schools, sample_dims=[])
-    # PyMC 5 then draws z afresh. That is another scenario, at which the same seed would warn.
-    both(few.rename(school="groups"), schools, random_seed=2, extend_inferencedata=True)
+    both(few.rename(school="groups"), schools, extend_inferencedata=True)
     both(az.extract(few), schools, sample_dims=["sample"], return_inferencedata=False)
 
 
@@ -114,15 +117,37 @@ def test_labelled_dimensions(rng):
     assert abs(group(ours, "posterior_predictive").y[0].mean("draw") - mu.mean(0)).max() < 0.04
 
 
-def test_replicates_become_chains(idata, thinned, schools):
-    result = sample_posterior_predictive(thinned, schools, ["theta", "y"], replicates=5)
-    outcomes = group(result, "posterior_predictive")
-    assert outcomes.chain.values.tolist() == [0, 1, 2, 3, 4]
-    np.testing.assert_allclose(outcomes.theta, np.tile(flat(thinned, "theta"), (5, 1, 1)))
-    assert len(np.unique(outcomes.y)) == 5 * 60 * 8
-    few = group(idata).isel(draw=slice(4))
-    result = sample_posterior_predictive(few, schools, ["theta"], replicates=2)
-    np.testing.assert_allclose(group(result, "posterior_predictive").theta[3:], few.theta)
+def test_variables_are_read_by_their_dimensions_names(rng):
+    with pm.Model(coords={"group": range(3), "term": range(3)}) as model:
+        pm.Normal("y", pm.Flat("effect", dims=("group", "term")), 1e-9, dims=("group", "term"))
+    trace = xr.Dataset(
+        {"effect": (("chain", "draw", "term", "group"), rng.normal(size=(1, 9, 3, 3)))}
+    )
+    trace = trace.assign_coords(chain=[0], draw=range(9))
+    y = group(sample_posterior_predictive(trace, model, ["y"]), "posterior_predictive").y
+    assert abs(y - trace.effect).max() < 1e-6
+
+
+def test_a_repeated_call_compiles_nothing(thinned, schools):
+    sample_posterior_predictive(thinned, schools)
+    with patch.object(program, "mostly_in_numpy") as compile_again:
+        sample_posterior_predictive(thinned, schools, random_seed=2, replicates=3)
+    assert not compile_again.called
+
+
+def test_a_model_that_has_changed_is_not_taken_for_the_old_one():
+    options = {"var_names": ["y"], "return_inferencedata": False, "random_seed": 1}
+    trace = dataset(1, mu=np.zeros(10))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("mu") + pm.Data("x", np.zeros(2)))
+    first = sample_posterior_predictive(trace, model, **options)["y"]
+    pm.set_data({"x": np.full(3, 5.0)}, model)
+    second = sample_posterior_predictive(trace, model, **options)["y"]
+    np.testing.assert_allclose(second[..., :2] - first, 5)
+    reference = weakref.ref(model)
+    del model
+    gc.collect()
+    assert reference() is None
 
 
 def test_seeds_and_that_nothing_is_changed(thinned, schools):

@@ -2,6 +2,8 @@
 
 import gc
 import itertools
+import subprocess
+import sys
 import tracemalloc
 import weakref
 
@@ -17,7 +19,7 @@ from pytensor.link.basic import PerformLinker
 from scipy import stats
 
 from pymc_stein import SteinWarning
-from pymc_stein.predictive.ask import request
+from pymc_stein.predictive import request
 from tests.helpers import dataset
 from tests.predictive.test_graphs import MU, TAU, assert_balanced_normals, simulate
 
@@ -37,30 +39,32 @@ def assert_exact(y):
     assert stats.kstest(((y - MU[:, None]) / TAU[:, None]).ravel(), "norm").pvalue > 1e-3
 
 
-@pytest.mark.parametrize(
-    ("target", "line"),
-    [
-        ("plan.stages.look_ahead", "less balance: '.', because its sort key cannot be built"),
-        ("run.grouping.Function", "less balance: 'z', because its sort key failed"),
-        ("samplers.scalar.LevelSource", r"Not balanced.*'y' \(RuntimeError: on purpose\), 'z'"),
-        (
-            "translate.translator.ScalarSampler",
-            r"Not balanced.*'y' \(RuntimeError: on purpose\), 'z'",
-        ),
-    ],
-)
+@pytest.mark.parametrize("target", ["translate._draw", "levels._fold"])
 @pytest.mark.usefixtures("forgiving")
-def test_a_part_that_fails_costs_only_balance(monkeypatch, fallbacks, target, line):
+def test_a_part_that_fails_costs_only_balance(monkeypatch, fallbacks, target):
     monkeypatch.setattr(f"pymc_stein.predictive.{target}", broken)
     with pm.Model():
         new_groups()
         assert_exact(simulate("y")["y"][0])
-    fallbacks.expect(line)
+    fallbacks.expect(r"would: 'y' \(RuntimeError: on purpose\), 'z'")
+
+
+def test_a_class_that_pytensor_removes_costs_nothing_else():
+    script = """
+import pymc as pm, pytensor.tensor.random.basic as basic
+del basic.GumbelRV, basic.ParetoRV
+import pymc_stein
+with pm.Model():
+    pm.Normal("y", pm.Flat("mu"), observed=0.0)
+    y = pymc_stein.sample_posterior_predictive([{"mu": 0.0}] * 100, return_inferencedata=False)["y"]
+assert abs((y < 0).sum() - 50) <= 1
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.usefixtures("forgiving")
 def test_a_graph_that_cannot_be_handled_goes_to_pymc(monkeypatch):
-    monkeypatch.setattr("pymc_stein.predictive.translate.translator.rewritten", broken)
+    monkeypatch.setattr("pymc_stein.predictive.translate.rewritten", broken)
     with pm.Model():
         new_groups()
         with pytest.warns(SteinWarning, match="PyMC's own call.*on purpose") as said:
@@ -82,14 +86,14 @@ def test_only_the_variable_that_fails_goes_without(fallbacks):
         pm.Normal("y", pm.Flat("mu"), pm.HalfFlat("tau"), shape=50)
         rare = [f"rare{i}" for i in range(5)]
         for name in rare:  # with no cdf of ours, and too few draws within the bounds
-            pm.Truncated(name, pm.SkewNormal.dist(alpha=0), lower=2.6)
+            pm.Truncated(name, pm.SkewNormal.dist(alpha=0), lower=3.0)
         drawn = simulate("y", *rare)
-    fallbacks.expect(r"would: ((, )?'rare.' \(TruncationError[^)]*\)){5}\.")
+    fallbacks.expect(r"would: ((, )?'rare.' \(ValueError: too few draws[^)]*\)){5}\.")
     assert_balanced_normals(drawn["y"][0], MU, TAU)
-    assert min(drawn[name].min() for name in rare) > 2.6
+    assert min(drawn[name].min() for name in rare) > 3
 
 
-def test_candidates_fail_no_more_often_than_pymcs_draws():
+def test_a_pool_fails_no_more_often_than_pymcs_draws():
     with pm.Model():
         pm.Flat("mu")
         pm.HurdlePoisson("claims", 0.3, 0.031, max_n_steps=400, shape=100)
@@ -163,7 +167,8 @@ def test_the_users_mode_runs_every_part():
         start = pm.Normal.dist(pt.cosh(pm.Flat("mu") * np.ones(3))[pm.Categorical("k", [0.5, 0.5])])
         pm.EulerMaruyama("y", 0.1, lambda x, _: drift(x), (1.0,), init_dist=start, steps=3)
         simulate("y", compile_kwargs={"mode": Mode(Noting(), "fast_compile")})
-    assert {"Sin", "Cosh"} <= set(linked)
+    assert "Cosh" in linked
+    assert any(name.startswith("Scan") for name in linked)
 
 
 @pytest.mark.parametrize("where", ["first draw", "later draw", "simulation"])
@@ -177,7 +182,7 @@ def test_ctrl_c_gives_no_partial_result(monkeypatch, where):
     with pm.Model():
         pm.Normal("y", pm.Flat("mu"))
         if where == "simulation":
-            monkeypatch.setattr("pymc_stein.predictive.samplers.scalar.LevelSource", interrupt)
+            monkeypatch.setattr("pymc_stein.predictive.levels._fold", interrupt)
         else:
             monkeypatch.setattr(
                 request._Notes, "jit_compile", lambda _, f: lambda *x: interrupt() or f(*x)
@@ -187,7 +192,7 @@ def test_ctrl_c_gives_no_partial_result(monkeypatch, where):
 
 
 @pytest.mark.parametrize("form", ["side by side", "one after another", "a view", "in a scan"])
-def test_memory_does_not_grow_with_an_intermediate(form, fallbacks):
+def test_memory_does_not_grow_with_an_intermediate(form):
     """The matrix takes 122 MiB for all draws."""
     distance = np.abs(np.subtract.outer(*[np.linspace(0, 5, 400)] * 2))
     with pm.Model():
@@ -200,7 +205,6 @@ def test_memory_does_not_grow_with_an_intermediate(form, fallbacks):
 
             given = (contact[0, 1],)
             pm.EulerMaruyama("y", 0.1, drift, given, init_dist=pm.Normal.dist(), steps=2)
-            fallbacks.allow("less balance: 'y', because the memory for it holds")
         else:
             pm.Normal(
                 "y",
@@ -219,7 +223,7 @@ def test_memory_does_not_grow_with_an_intermediate(form, fallbacks):
     assert drawn["first"][0, :, 0].mean() == pytest.approx(expected.mean(), abs=0.04)
 
 
-def test_a_costly_value_is_kept_for_a_later_stage():
+def test_a_costly_value_is_computed_once_a_draw():
     calls = []
 
     @wrap_py(itypes=[pt.dscalar], otypes=[pt.dvector])

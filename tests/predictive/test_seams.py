@@ -4,7 +4,6 @@ import multiprocessing
 import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -17,9 +16,8 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_stein import SteinWarning, sample_posterior_predictive
-from pymc_stein.graphs import batching
-from pymc_stein.predictive.ask import request
-from tests.helpers import dataset, must_call, optional
+from pymc_stein.predictive import request
+from tests.helpers import dataset, optional
 from tests.predictive.random_models import scanned
 from tests.predictive.test_graphs import MU, TAU, assert_balanced_normals, simulate
 
@@ -76,22 +74,10 @@ def test_a_step_in_which_a_length_varies_by_row(name):
         return [pm.Normal.dist(total + RAGGED[name](k), 1e-9)]
 
     k = np.array([3, 1, 1, 2])
-    with pm.Model(), must_call(batching, "_row_by_row"):
+    with pm.Model():
         pm.Deterministic("y", scanned(step, [pt.zeros(())], [pm.DiscreteUniform("k", 1, 3)]))
         (y,) = simulate("y", trace=dataset(1, k=k))["y"]
     np.testing.assert_allclose(y, np.outer(2.0**k - 1, np.arange(1, 5)), atol=1e-6)
-
-
-def test_a_step_of_fixed_shapes_is_batched():
-    def step(state, k, matrix):
-        mean = (matrix @ state)[::-1] + pt.as_tensor(TERMS)[k] + pt.zeros_like(state)[:k].set(1)
-        return [pm.Normal.dist(mean)]
-
-    with pm.Model(), patch.object(batching, "_row_by_row") as by_row:
-        given = [pm.Poisson("k", 1), pm.Flat("mu") * pm.Data("matrix", np.eye(3))]
-        pm.Deterministic("y", scanned(step, [pm.Data("start", np.zeros(3))], given))
-        simulate("y", trace=dataset(1, mu=MU, k=np.arange(100) % 3))
-    assert not by_row.called
 
 
 def test_jax_takes_a_seed_for_each_row(fallbacks):
@@ -152,26 +138,41 @@ def test_a_probability_that_is_off_by_rounding(name):
                 simulate("y", trace=dataset(1, off=np.array([0, 0.01])))
 
 
+EDGES = {
+    "a shape": (lambda x: pm.Gamma("y", pt.exp(-x), 1), 0),
+    "a share": (lambda x: pm.Beta("y", mu=pt.sigmoid(x), nu=10), 1),
+    "a weight": (lambda x: pm.Dirichlet("y", pt.exp(x * np.array([0, -1]))), [1, 0]),
+    "a mean": (lambda x: pm.NegativeBinomial("y", pt.exp(-x), 2), 0),
+    "a scale": (lambda x: pm.StudentT("y", 3, sigma=pt.exp(-x)), 0),
+}
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_a_parameter_that_has_rounded_onto_its_edge(name):
+    build, expected = EDGES[name]
+    with pm.Model():
+        build(pm.Flat("x"))
+        assert (simulate("y", trace=dataset(1, x=np.full(9, 800.0)))["y"] == expected).all()
+
+
 @pytest.mark.parametrize("replicates", [1, 2])
-def test_a_lazy_branch_that_would_fail(replicates, fallbacks):
+def test_a_lazy_branch_that_would_fail(replicates):
     with pm.Model():
         mu, history = pm.Flat("mu"), pm.Data("history", np.zeros(0))
         last = pytensor.ifelse(history.shape[0] > 0, mu * history[-1], mu)
         y = pm.Normal("y", last, pm.HalfFlat("tau"), shape=50)
         pm.Deterministic("more", pytensor.ifelse(y[0] < 99, y, y + pm.Normal("g", history[-1])))
         drawn = simulate("y", "more", replicates=replicates)
-    fallbacks.expect(r"would: 'g' \(IndexError")
     assert_balanced_normals(np.concatenate(drawn["y"]), *np.tile([MU, TAU], replicates))
     np.testing.assert_array_equal(drawn["more"], drawn["y"])
 
 
-def test_invalid_parameters_in_a_branch_that_is_not_taken(fallbacks):
+def test_invalid_parameters_in_a_branch_that_is_not_taken():
     with pm.Model():
         mu = pm.Flat("mu")
         vector = pm.MvNormal("g", np.zeros(2), mu * np.eye(2))
         pm.Deterministic("y", pytensor.ifelse(mu > 0, vector, pt.zeros(2)))
         (y,) = simulate("y")["y"]
-    fallbacks.expect(r"would: 'g' \(LinAlgError")
     assert not y[MU < 0].any()
     assert stats.kstest((y[MU > 0] / np.sqrt(MU[MU > 0, None])).ravel(), "norm").pvalue > 1e-3
 
@@ -279,11 +280,10 @@ def test_code_that_may_change_the_process_runs_alone(monkeypatch):
         return values
 
     monkeypatch.setattr(InterpolatedRV, "rng_fn", classmethod(rng_fn))
-    monkeypatch.setattr("pymc_stein.predictive.samplers.budget.THREADS", 3)
-    with pm.Model():
+    with pm.Model(), ThreadPoolExecutor(3) as executor:
         pm.Flat("mu")
         pm.Interpolated("y", np.linspace(0, 1, 50), np.ones(50), shape=600)
-        simulate("y")
+        simulate("y", executor=executor)
     assert len(threads) > 1
 
 

@@ -19,12 +19,20 @@ _ALWAYS_FITS = 2**24  # bytes; looking at the caps would take longer than such w
 
 def require_memory(count: int, dimension: int, copies: float) -> None:
     """Refuse work that needs `copies` float64 arrays of the draws' size if they cannot fit."""
-    needed = 8 * count * (copies * dimension + _NUMBERS_A_DRAW)
+    require_bytes(
+        8 * count * (copies * dimension + _NUMBERS_A_DRAW),
+        f"{count:,} draws of {dimension:,} parameters",
+        "Free some memory, or pass fewer draws, for example every 10th: "
+        "idata.sel(draw=slice(None, None, 10)).",
+    )
+
+
+def require_bytes(needed: float, subject: str, remedy: str) -> None:
+    """Refuse any work that needs so many more bytes, if they cannot be had."""
     if not fits_in_memory(needed):
         raise MemoryError(
-            f"{count:,} draws of {dimension:,} parameters need about {describe_bytes(needed)}, but "
-            f"{describe_bytes(available_memory())} is available. Free some memory, or pass fewer "
-            "draws, for example every 10th: idata.sel(draw=slice(None, None, 10))."
+            f"{subject} need about {describe_bytes(needed)}, but "
+            f"{describe_bytes(available_memory())} is available. {remedy}"
         )
 
 

@@ -1,4 +1,4 @@
-"""Every sampler keeps to the documented memory, and gives up rather than take too long."""
+"""Every family keeps to the documented memory, and what cannot fit is refused."""
 
 import tracemalloc
 
@@ -9,9 +9,8 @@ import pytensor.tensor as pt
 import pytest
 from pymc.pytensorf import collect_default_updates
 
-from pymc_stein.predictive.samplers.budget import MOST_ROWS, Cost
 from tests.helpers import dataset
-from tests.predictive.test_graphs import MU, TAU, assert_balanced_normals, simulate
+from tests.predictive.test_graphs import simulate
 
 pytestmark = pytest.mark.usefixtures("without_c")
 
@@ -39,8 +38,8 @@ def summed(m, count, length):
     return pm.Deterministic("y", pm.Gamma("terms", 2 + m**2, 1, shape=(count, length)).sum(axis=-1))
 
 
-# Each sampler, with its usual number of items, and the usual length of what one item reads.
-SAMPLERS = {
+# Each kind, with its usual number of items, and the usual length of what one item reads.
+KINDS = {
     "normal": (lambda m, n, k: pm.Normal("y", m * np.ones(n), pt.exp(m * np.ones(n))), 3000, None),
     "beta": (lambda m, n, k: pm.Beta("y", 0.5 + m**2, 0.7, shape=n), 300, None),
     "counts": (lambda m, n, k: pm.ZeroInflatedPoisson("y", 0.7, pt.exp(m), shape=n), 1000, None),
@@ -65,16 +64,15 @@ SAMPLERS = {
 }
 AXES = [
     (name, axis)
-    for name, (_, _, length) in SAMPLERS.items()
+    for name, (_, _, length) in KINDS.items()
     for axis in ["draws", "replicates", "items", *["length"] * bool(length)]
 ]
 
 
 @pytest.mark.parametrize(("name", "axis"), AXES)
-def test_memory_at_ten_times_the_size(name, axis, fallbacks):
+def test_memory_at_ten_times_the_size(name, axis):
     """The limit is three times what is drawn, plus 50 MiB and what the model needs for one draw."""
-    fallbacks.allow("less balance: 'y', because the memory")
-    build, items, length = SAMPLERS[name]
+    build, items, length = KINDS[name]
     sizes = {"draws": 100, "replicates": 1, "items": items, "length": length or 0}
     sizes[axis] *= 10
     trace = dataset(1, mu=np.linspace(-1, 1, sizes["draws"]))
@@ -100,31 +98,24 @@ def test_many_rows_are_not_held_one_by_one():
     assert peak < 3 * y.nbytes + 3 * 2**20  # an array for each row would take 4 MiB more
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_parts_and_chunks_cover_everything_once(seed):
-    rng = np.random.default_rng(seed)
-    items, item_bytes, rows = (10 ** rng.uniform(0, [4, 8, 5])).astype(int).tolist()
-    cost = Cost(
-        items=items, item_bytes=item_bytes, chunk_seconds=0, row_seconds=0, pymc_row_seconds=0
-    )
-    parts = [range(rows)[part] for part in cost.parts(rows)]
-    assert [row for part in parts for row in part] == list(range(rows))
-    assert max(map(len, parts)) <= min(min(map(len, parts)) + 1, MOST_ROWS)
-    assert [i for chunk in cost.chunks(rows) for i in range(items)[chunk]] == list(range(items))
+@pytest.mark.parametrize("family", [pm.Normal, pm.Deterministic])
+def test_what_cannot_fit_is_refused_at_once(family):
+    with pm.Model():
+        family("y", pm.Flat("mu") * pt.ones(10**6))
+        with pytest.raises(MemoryError, match="fewer replicates"):
+            simulate("y", replicates=10**5)
 
 
-SLOW = {
-    "a long scan": lambda s: pm.GARCH11("slow", s, 0.2, 0.5, 1, shape=9000),
-    "a wide Dirichlet": lambda s: pm.Dirichlet("slow", s * np.ones(5000)),
-    "a wide multinomial": lambda s: pm.Multinomial("slow", 50, weights(s, 20_000)),
+LARGE = {
+    "a long scan": lambda s: pm.GARCH11("large", s, 0.2, 0.5, 1, shape=9000),
+    "a wide Dirichlet": lambda s: pm.Dirichlet("large", s * np.ones(5000)),
+    "a wide multinomial": lambda s: pm.Multinomial("large", 50_000, weights(s, 20_000)),
 }
 
 
-@pytest.mark.parametrize("name", SLOW)
-def test_what_would_take_too_long_is_left_to_pymc(name, fallbacks):
+@pytest.mark.parametrize("name", LARGE)
+def test_what_is_long_or_wide_stays_balanced(name):
     with pm.Model():
-        pm.Normal("y", pm.Flat("mu"), tau := pm.HalfFlat("tau"), shape=200)
-        SLOW[name](tau)
-        drawn = simulate("y", "slow", trace=dataset(1, mu=MU[:10], tau=TAU[:10]))
-    fallbacks.expect(r"would: 'slow' \(balancing would take over ten times as long\)\.")
-    assert_balanced_normals(drawn["y"][0], MU[:10], TAU[:10], most=0.5)
+        LARGE[name](pm.HalfFlat("tau"))
+        (y,) = simulate("large", trace=dataset(1, tau=np.ones(10)))["large"]
+    assert 10 * np.mean(np.diff(y.mean(axis=0)) ** 2) < 0.5 * np.mean(np.diff(y) ** 2)

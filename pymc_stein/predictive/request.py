@@ -17,8 +17,7 @@ from pytensor.graph.fg import FunctionGraph
 
 from pymc_stein.core.types import Array
 from pymc_stein.internals.of_pytensor import Linker
-from pymc_stein.predictive.ask.arguments import Arguments
-from pymc_stein.predictive.ask.pymc_call import call_pymc
+from pymc_stein.predictive.pymc_call import Arguments, call_pymc
 
 _BLANK = np.empty(0, object)  # stands for an outcome; no variable of a trace has this type
 
@@ -27,10 +26,10 @@ _BLANK = np.empty(0, object)  # stands for an outcome; no variable of a trace ha
 class Request:
     """What PyMC would compute."""
 
-    draws: dict[str, list[Array]]
-    """The variables that are read from the trace, at each draw."""
-    count: int
-    """How many draws PyMC came to."""
+    given: list[str]
+    """The variables that are read from the trace."""
+    draws: list[list[Array]]
+    """Their values, at each draw that PyMC came to."""
     arrays: dict[str, Array]
     """The result, with blanks for what is to be simulated."""
 
@@ -46,9 +45,9 @@ def ask_pymc(arguments: Arguments) -> Request:
     if is_whole:
         return request
     # PyMC swallows Ctrl-C, and stops early. Any other cause would stop it at the same draw again.
-    if _noted_call(arguments)[0].count != request.count:
+    if len(_noted_call(arguments)[0].draws) != len(request.draws):
         raise KeyboardInterrupt
-    raise RuntimeError(f"PyMC's call made {request.count} evaluations, and not one a draw")
+    raise RuntimeError(f"PyMC's call made {len(request.draws)} evaluations, and not one a draw")
 
 
 def _noted_call(arguments: Arguments) -> tuple[Request, bool]:
@@ -56,12 +55,9 @@ def _noted_call(arguments: Arguments) -> tuple[Request, bool]:
     notes = _Notes()
     mode = Mode(notes, optimizer=None)
     arrays = call_pymc(arguments, progressbar=False, compile_kwargs={"mode": mode})
-    draws = {}
-    for place, name in enumerate(notes.names):
-        draws[name] = [call[place] for call in notes.calls]
-    request = Request(draws=draws, count=len(notes.calls), arrays=arrays)
+    request = Request(given=notes.names, draws=notes.calls, arrays=arrays)
     counts = {prod(arrays[name].shape[:-1]) for name in request.names}
-    return request, not notes.functions or counts == {request.count}
+    return request, not notes.functions or counts == {len(request.draws)}
 
 
 class _Notes(Linker):

@@ -5,6 +5,7 @@ This is what is left when an internal name has moved, so it does without them if
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,23 @@ import pymc as pm
 from pymc_stein.alerts import as_the_user
 from pymc_stein.core.types import Array
 from pymc_stein.internals.of_pymc import shallow_copy
-from pymc_stein.predictive.ask.arguments import Arguments
+from pymc_stein.predictive.levels import Seed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """What one call was given. See `sample_posterior_predictive` for what the fields mean."""
+
+    trace: Any
+    """With every variable as the PyMC model has it."""
+    model: pm.Model
+    seed: Seed
+    replicates: int
+    sample_rank: int
+    """How many axes of PyMC's result run over the draws."""
+    pymc_options: dict[str, Any]
+    """Those that decide what is drawn, such as ``var_names``."""
+    compile_kwargs: dict[str, Any]
 
 
 def by_pymc(arguments: Arguments, progressbar: bool) -> dict[str, Array]:
