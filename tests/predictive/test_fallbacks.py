@@ -24,6 +24,7 @@ from tests.helpers import dataset
 from tests.predictive.test_graphs import MU, TAU, assert_balanced_normals, simulate
 
 pytestmark = pytest.mark.usefixtures("without_c")
+COMPILER = pytensor.config.cxx
 
 
 def broken(*_, **__):
@@ -192,8 +193,9 @@ def test_ctrl_c_gives_no_partial_result(monkeypatch, where):
 
 
 @pytest.mark.parametrize("form", ["side by side", "one after another", "a view", "in a scan"])
-def test_memory_does_not_grow_with_an_intermediate(form):
+def test_memory_does_not_grow_with_an_intermediate(form, monkeypatch):
     """The matrix takes 122 MiB for all draws."""
+    monkeypatch.setattr(pytensor.config, "cxx", COMPILER)  # a scan's matrix is too slow without
     distance = np.abs(np.subtract.outer(*[np.linspace(0, 5, 400)] * 2))
     with pm.Model():
         contact = pt.exp(-pm.HalfFlat("tau") * distance)
