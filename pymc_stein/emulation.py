@@ -1,5 +1,6 @@
 """Error bars and tails for a function that was computed on the kept draws alone."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_stein.alerts import listing, warn
-from pymc_stein.core.emulate.each_scalar import emulated_tables, error_table
 from pymc_stein.core.emulate.emulator import GOOD_FIT
+from pymc_stein.core.emulate.errors import tabulate_errors
+from pymc_stein.core.emulate.together import emulate_together
 from pymc_stein.core.emulate.whole_run import resampled
 from pymc_stein.core.numerics.memory import describe_bytes, fits_in_memory
 from pymc_stein.core.types import Array
@@ -17,8 +19,9 @@ from pymc_stein.display.table import STATISTICS
 from pymc_stein.loading.kept_run import KeptRun, read_kept_run
 from pymc_stein.report.statistics import Interval
 from pymc_stein.traces.containers import Container
-from pymc_stein.traces.trace import Trace
-from pymc_stein.traces.values import Quantity, read_values
+from pymc_stein.traces.values import Quantity, Values, read_values
+
+_BYTES_A_VALUE = 64  # the predictions, the result, and the tables on the way between them
 
 
 def mcse(
@@ -38,10 +41,11 @@ def mcse(
 
     Parameters
     ----------
-    values : DataArray, Dataset or array_like
-        What you computed at each draw of `thinned`, of any further shape. A plain array has the
-        draws first. It may cover only the first half or quarter of the draws.
-    thinned, idata : InferenceData, DataTree or Dataset
+    values : DataArray, Dataset, DataFrame, Series, dict or array_like
+        What you computed at the draws of `thinned`, of any further shape, with NaN where a run
+        failed. With labels, it may cover any of the draws, and have replicates as further chains.
+        Without, the draws come first, in the result's order: all, the first half or a quarter.
+    thinned, idata : InferenceData, DataTree, Dataset or DataFrame
         The result, and the trace that it came from.
     ci_prob : float, default 0.9
         The probability of the equal-tailed interval.
@@ -57,6 +61,11 @@ def mcse(
         One row a scalar. ``mean``, ``sd``, ``lower`` and ``upper`` are those of the values given,
         and ``mcse_mean``, ``mcse_sd``, ``mcse_lower`` and ``mcse_upper`` their standard errors.
         For a probability, pass booleans and read the mean.
+
+    Warns
+    -----
+    SteinWarning
+        If values are missing, or cannot show how large an error is. That error is infinite.
 
     Raises
     ------
@@ -80,18 +89,27 @@ def mcse(
     [2.52, 0.01]
     """
     levels = Interval(probability=ci_prob, kind="eti").levels
-    quantities = read_values(values, Trace(thinned))
-    source = read_kept_run(thinned, idata, weights)
+    given = read_values(values, thinned)
+    source = read_kept_run(thinned, idata, weights, given.rows)
     with showing_progress(progressbar) as track:
-        table = error_table(
-            [quantity.table for quantity in quantities],
-            source.run,
-            source.kept,
-            levels,
-            track,
+        figures = tabulate_errors(given.columns(), source.run, source.kept, levels, track)
+    errors = [f"mcse_{name}" for name in STATISTICS]
+    table = pd.DataFrame(figures, given.labels(), [*STATISTICS, *errors])
+    _warn_of_gaps(given, "Their figures are those of the other draws, and their errors count that.")
+    if unknown := list(table.index[np.isinf(table[errors]).any(axis=1)]):
+        warn(
+            f"Some errors of these scalars cannot be known: {listing(unknown)}. Their values never "
+            "change, or a few far ones decide them. Add draws with keep=, or use the quantiles. "
+            "Pass an event as booleans."
         )
-    labels = [label for quantity in quantities for label in quantity.labels()]
-    return pd.DataFrame(table, labels, [*STATISTICS, *(f"mcse_{name}" for name in STATISTICS)])
+    if source.with_unseen_states:
+        table[errors[:2]] += np.inf
+        warn(
+            f"The run has states of {listing(source.with_unseen_states)} that no draw with values "
+            f"has, so the errors in the mean and sd of {listing(list(table.index))} cannot be "
+            "known. Add draws with keep=, or drop from idata what your function does not read."
+        )
+    return table
 
 
 def emulate(
@@ -101,13 +119,14 @@ def emulate(
     *,
     weights: Any = None,
     progressbar: bool = True,
-) -> xr.DataArray | xr.Dataset:
+) -> xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame:
     """Predict your own function of the kept draws at every draw of the run.
 
     At the kept draws the result holds the values given. **All the others are predictions**, from a
-    regression of each scalar on the parameters, with noise like its held-out errors. They give
-    the tails that a few hundred draws cannot, as far as the function goes on there as it began.
-    Values that are all positive, within 0 and 1, or whole stay so.
+    regression on the parameters, with noise like its held-out errors. They give the tails that a
+    few hundred draws cannot, as far as the function goes on there as it began. The scalars are
+    emulated together, so their differences and sums hold too. A floor or a cap that several values
+    reach keeps its mass, and whole numbers stay whole.
 
     Parameters
     ----------
@@ -116,16 +135,16 @@ def emulate(
 
     Returns
     -------
-    DataArray or Dataset
+    DataArray, Dataset, Series or DataFrame
         Over the chains and draws of `idata`, with the other dimensions and labels of `values`.
         Each variable's attribute ``held_out_r2`` has the R² of its scalars, flattened, and
-        ``emulated`` says what it holds.
+        ``emulated`` says what it holds. If `idata` is a table, so is this, with its index.
 
     Warns
     -----
     SteinWarning
-        If a scalar's held-out R² is under 0.95. Its predictions then only order the draws, and its
-        distribution is that of the values given.
+        If a scalar's held-out R² is under 0.95. It then has about the distribution of the values
+        given. If values are missing, which are then predicted too.
 
         If the draws have weights, or thinning corrected the run. Draws of little weight then give
         way to copies of others, so that the result needs no weights. To pair it with
@@ -147,35 +166,46 @@ def emulate(
     >>> bool(abs(growth.quantile(0.995) - np.quantile((1 + rates) ** 30, 0.995)) < 0.01)
     True
     """
-    quantities = read_values(values, Trace(thinned))
-    source = read_kept_run(thinned, idata, weights)
-    _require_room(len(source.trace), sum(quantity.template.size for quantity in quantities))
-    valued = source.kept[: len(quantities[0].table)]
+    given = read_values(values, thinned)
+    source = read_kept_run(thinned, idata, weights, given.rows)
+    labels = given.labels()
+    _require_room(len(source.trace), len(labels))
     places = np.flatnonzero(~source.trace.warmup[source.trace_rows])
     rows = places
     if source.reweighting:
-        rows = places[resampled(source.run.weights[places], np.isin(places, valued))]
+        rows = places[resampled(source.run.weights[places], np.isin(places, source.kept))]
     with showing_progress(progressbar) as track:
-        tables = [quantity.table for quantity in quantities]
-        emulated = emulated_tables(tables, source.run, valued, rows, track)
+        table, r_squared = emulate_together(given.columns(), source.run, source.kept, rows, track)
+    _warn_of_gaps(given, "They are predicted there, unless under five draws have a value.")
+    _warn_of_fits(labels, r_squared)
+    if source.reweighting:
+        warn(
+            f"As {source.reweighting}, {(rows != places).sum()} draws of little weight gave way to "
+            "copies of others. The emulated values weigh alike, so do not weigh them again. To "
+            "pair them with parameters, put those among the values."
+        )
 
+    note = f"given at {len(np.unique(source.kept))} draws, and predicted at the others"
     arrays = []
-    poorly_fitted = []
-    for quantity, (table, r_squared) in zip(quantities, emulated, strict=True):
-        array = _labelled(quantity, source, places, table)
-        array.attrs["emulated"] = f"given at {len(valued)} draws, and predicted at the others"
-        array.attrs["held_out_r2"] = r_squared if quantity.template.ndim else float(r_squared[0])
-        arrays.append(array)
-        if (r_squared < GOOD_FIT).any():
-            pairs = zip(quantity.labels(), r_squared, strict=True)
-            poorly_fitted += [f"{label} ({fit:.2f})" for label, fit in pairs if fit < GOOD_FIT]
-    _warn_of(poorly_fitted, source, moved=int((rows != places).sum()))
-    is_dataset = isinstance(values, xr.Dataset | xr.DataTree)
-    return xr.Dataset({array.name: array for array in arrays}) if is_dataset else arrays[0]
+    start = 0
+    for quantity in given.quantities:
+        columns = slice(start, start + quantity.template.size)
+        start = columns.stop
+        fits = r_squared[columns] if quantity.template.ndim else float(r_squared[columns][0])
+        array = _label(quantity, source, places, table[:, columns])
+        arrays.append(array.assign_attrs(emulated=note, held_out_r2=fits))
+    has_names = isinstance(values, Mapping | xr.DataTree | pd.DataFrame)
+    if isinstance(idata, pd.DataFrame):
+        columns_by_name = [x for array in arrays for x in array.values.reshape(len(idata), -1).T]
+        frame = pd.DataFrame(dict(zip(labels, columns_by_name, strict=True)), idata.index)
+        fit_of = dict(zip(labels, r_squared.tolist(), strict=True))
+        frame.attrs = {"emulated": note, "held_out_r2": fit_of}
+        return frame if has_names or arrays[0].ndim > 1 else frame.iloc[:, 0]
+    return xr.Dataset({array.name: array for array in arrays}) if has_names else arrays[0]
 
 
 def _require_room(draws: int, scalars: int) -> None:
-    needed = 2 * 8 * draws * scalars
+    needed = _BYTES_A_VALUE * draws * scalars
     if not fits_in_memory(needed):
         raise MemoryError(
             f"{scalars:,} scalars at {draws:,} draws need about {describe_bytes(needed)}, which is "
@@ -183,7 +213,7 @@ def _require_room(draws: int, scalars: int) -> None:
         )
 
 
-def _labelled(quantity: Quantity, source: KeptRun, places: Array, table: Array) -> xr.DataArray:
+def _label(quantity: Quantity, source: KeptRun, places: Array, table: Array) -> xr.DataArray:
     """Lay the rows out as the posterior has them. Its empty draws, if any, hold NaN."""
     posterior = source.trace.posterior
     shape = len(posterior.labels), table.shape[1]
@@ -196,16 +226,18 @@ def _labelled(quantity: Quantity, source: KeptRun, places: Array, table: Array) 
     return quantity.over_draws_of(posterior, stored)
 
 
-def _warn_of(poorly_fitted: list[str], source: KeptRun, moved: int) -> None:
-    if poorly_fitted:
+def _warn_of_gaps(given: Values, consequence: str) -> None:
+    counts = [np.isnan(column).sum() for column in given.columns()]
+    pairs = zip(given.labels(), counts, strict=True)
+    if gaps := [f"{label} ({count})" for label, count in pairs if count]:
+        warn(f"These scalars are missing at some draws: {listing(gaps)}. {consequence}")
+
+
+def _warn_of_fits(labels: list[str], r_squared: Array) -> None:
+    pairs = zip(labels, r_squared, strict=True)
+    if poor := [f"{label} ({fit:.2f})" for label, fit in pairs if fit < GOOD_FIT]:
         warn(
-            f"These scalars are predicted poorly (held-out R²): {listing(poorly_fitted)}. Each has "
+            f"These scalars are predicted poorly (held-out R²): {listing(poor)}. Each has about "
             "the distribution of the values given, and no further tails. Add draws with keep=, or "
             "average out the function's own noise."
-        )
-    if source.reweighting:
-        warn(
-            f"As {source.reweighting}, {moved} draws of little weight gave way to copies of "
-            "others. The emulated values weigh alike, so do not weigh them again. To pair them "
-            "with parameters, put those among the values."
         )

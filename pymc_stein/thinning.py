@@ -58,8 +58,9 @@ def stein_thin(
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or Dataset
-        The trace, with every free variable of `model` in its posterior. It is not changed.
+    idata : InferenceData, DataTree, Dataset or DataFrame
+        The trace, with every free variable of `model` in its posterior, or a table with one row
+        a draw. It is not changed.
     model : pymc.Model, optional
         The model that was sampled, or an object that holds it, as Bambi's and pymc-marketing's
         do. By default, the one of the enclosing ``with`` block. It is not changed: after
@@ -74,7 +75,7 @@ def stein_thin(
     focus : str, list of str, DataArray or Dataset, optional
         The quantities that matter most: names from the posterior or from another group with its
         draws (``"group/name"`` picks the group), or values computed over chain and draw.
-    keep : InferenceData, DataTree or Dataset, optional
+    keep : InferenceData, DataTree, Dataset or DataFrame, optional
         An earlier result of this trace. Its draws come first, in their order, and the rest are
         chosen to complete them. `draws` counts them too, and is by default at least twice theirs.
         Any weights that it remembers apply again.
@@ -87,10 +88,10 @@ def stein_thin(
 
     Returns
     -------
-    InferenceData or DataTree
+    InferenceData, DataTree or DataFrame
         A new object of the type of `idata`, with one chain. The group ``stein_diagnostics`` holds
         the draws' original labels, the kernel Stein discrepancy, the input's convergence and the
-        settings.
+        settings. Of a table, it is the kept rows with their index.
 
     Other Parameters
     ----------------
@@ -170,6 +171,8 @@ def stein_thin(
     True
     """
     # Imported here: numba and ArviZ would add a quarter or more to the time of importing PyMC.
+    import pandas as pd
+
     from pymc_stein.core.selection import select
     from pymc_stein.display.progress import showing_progress
     from pymc_stein.loading.derived import with_outcomes
@@ -241,7 +244,11 @@ def stein_thin(
             sample = replace(sample, checks_keep=masses is None and not record.is_complete)
         source = source._replace(sample=sample)
         selection = select(sample, in_force, track)
-        groups = subset_groups(trace, source.rows[selection.rows])
+        rows = source.rows[selection.rows]
+        if isinstance(idata, pd.DataFrame):
+            log_selection(trace, source, settings, selection, model)
+            return idata.take(trace.order[rows])
+        groups = subset_groups(trace, rows)
         if not plain:
             groups[DIAGNOSTICS] = record_selection(
                 trace, source, settings, selection, priority, track

@@ -2,13 +2,15 @@
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, softmax
 
-from pymc_stein import SteinWarning, emulate, mcse
+from benchmarks.quality import decisions
+from pymc_stein import SteinWarning, emulate, mcse, repeat_chains
 from pymc_stein.traces.containers import write_groups
 from tests.helpers import (
     Mixture,
@@ -157,17 +159,21 @@ def test_a_poor_fit_is_named_and_keeps_the_distribution_given(run, rng):
     first = group(thinned)["x"].isel(POSITION)
     values = xr.Dataset({"smooth": first, "noisy": first + rng.normal(size=100)})
     with pytest.warns(SteinWarning, match=r"poorly \(held-out R²\): noisy \(0\.\d\d\)\. "):
-        noisy = emulate(values, thinned, idata)["noisy"]
-    np.testing.assert_allclose(np.sort(noisy, None), np.sort(values["noisy"], None).repeat(40))
-    assert xr.corr(noisy, idata["x"].isel(POSITION)) == pytest.approx(0.5**0.5, abs=0.12)
+        together = emulate(values, thinned, idata)["noisy"]
+    with pytest.warns(SteinWarning, match="poorly"):
+        alone = emulate(values["noisy"], thinned, idata)
+    np.testing.assert_allclose(np.sort(alone, None), np.sort(values["noisy"], None).repeat(40))
+    assert stats.ks_2samp(together.values.ravel(), values["noisy"][0]).statistic < 0.08
+    for noisy in (alone, together):
+        assert xr.corr(noisy, idata["x"].isel(POSITION)) == pytest.approx(0.5**0.5, abs=0.12)
 
 
 def test_values_keep_their_range_and_type(run):
     idata, thinned = run
     a = group(thinned)["x"].isel(POSITION)
     values = {
-        "positive": a - a.min() + 0.01,
-        "share": (a - a.min() + 0.01) / (a.max() - a.min() + 0.02),
+        "positive": np.exp(a),
+        "negative": -np.exp(a),
         "probability": expit(3 * a),
         "loss": np.maximum(a - 0.3, 0),
         "capped": np.minimum(a, 1.25),
@@ -180,8 +186,8 @@ def test_values_keep_their_range_and_type(run):
         everywhere = emulate(xr.Dataset(values), thinned, idata)
     assert everywhere["positive"].min() > 0
     assert everywhere["positive"].max() > values["positive"].max()
-    for name in ("share", "probability"):
-        assert 0 < everywhere[name].min() < everywhere[name].max() <= 1
+    assert values["negative"].max() < everywhere["negative"].max() < 0
+    assert 0 < everywhere["probability"].min() < everywhere["probability"].max() <= 1
     assert everywhere["loss"].min() == 0
     assert everywhere["capped"].max() == 1.25
     assert everywhere["count"].dtype.kind == "i"
@@ -194,10 +200,201 @@ def test_values_keep_their_range_and_type(run):
 def test_an_event_that_was_never_seen_has_an_error(run):
     idata, thinned = run
     a = group(thinned)["x"].isel(POSITION)
-    table = mcse(xr.Dataset({"event": a > 3.5, "constant": 0 * a + 2}), thinned, idata)
-    assert table.loc["event", "mean"] == 0
+    values = xr.Dataset({"event": a > 3.5, "float": 1.0 * (a > 3.5), "loss": (a - 3.5).clip(0)})
+    with pytest.warns(SteinWarning, match="cannot be known: float, loss"):
+        table = mcse(values, thinned, idata)
+    assert (table["mean"] == 0).all()
     assert stats.norm.sf(3.5) < table.loc["event", "mcse_mean"] <= 0.01
-    assert not table.loc["constant", ERRORS].any()
+    assert (table.loc["event", ERRORS] > 0).all()
+    assert np.isinf(table.loc[["float", "loss"], ERRORS]).all(axis=None)
+
+
+def test_a_state_that_no_kept_draw_has_leaves_the_mean_unbounded(run, rng):
+    idata = run[0].assign(z=(("chain", "draw"), 1 * (rng.random((4, 1000)) < 0.002)))
+    kept = idata.isel(draw=np.flatnonzero(idata["z"].sum("chain") == 0)[::40])
+    with pytest.warns(SteinWarning, match="states of z .* sd of growth cannot"):
+        row = mcse(growth(kept), kept, idata).iloc[0]
+    assert np.isinf(row[ERRORS]).tolist() == [True, True, False, False]
+    assert np.isfinite(mcse(growth(kept), kept, idata.drop_vars("z"))).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("sigma", "correlation", "least_finite"), [(2, 0.95, 0), (2, 0, 0), (1, 0.95, 0), (1, 0, 0.7)]
+)
+def test_a_skewed_sd_is_covered_or_has_no_bar(rng, sigma, correlation, least_finite):
+    rows = []
+    for _ in range(30):
+        idata = dataset(x=autoregressive(rng, (2, 4000), correlation).T)
+        thinned = thin(idata)
+        with caught():
+            rows.append(mcse(np.exp(sigma * group(thinned)["x"][..., 0]), thinned, idata))
+    table = pd.concat(rows)
+    assert np.mean(abs(table["sd"] - stats.lognorm(sigma).std()) <= 2 * table["mcse_sd"]) >= 0.75
+    assert np.isfinite(table["mcse_sd"]).mean() >= least_finite
+
+
+@pytest.mark.parametrize("unit", [1e-300, 1e-170, 1e-20, 1e170, 1e300])
+def test_units_do_not_matter(run, unit):
+    idata, thinned = run
+    values = growth(group(thinned))
+    expected = mcse(values, thinned, idata)
+    np.testing.assert_allclose(mcse(values * unit, thinned, idata) / unit, expected, rtol=0.02)
+    np.testing.assert_allclose(emulate(values * unit, thinned, idata) / unit, growth(idata), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "most"),
+    [
+        ("smooth", "two treatments", 0.3),
+        ("smooth", "market shares", 0.3),
+        ("floored", "a fishery", 1.5),
+        ("floored", "insurance", 1.5),
+        ("noisy", "a trial", 0.3),
+        ("noisy", "wards", 1.5),
+    ],
+)
+def test_decisions_are_no_worse_than_from_the_values_given(kind, name, most):
+    with caught():
+        ratios = decisions.error_ratios(decisions.ANALYSES[kind][name], decisions.thinned_runs(8))
+    assert np.nanmax(ratios) < most
+
+
+def test_identities_between_scalars_survive(run, rng):
+    idata, thinned = run
+    x = group(thinned)["x"].values[0]
+    shares = softmax(x[:, :4] + rng.normal(0, [0, 0, 0.1, 2], (100, 4)), axis=1)
+    many = softmax(0.3 * x @ rng.normal(size=(6, 150)), axis=1)
+    claim = np.exp(0.5 * x[:, 0] + 0.1 * np.sin(3 * x[:, 1]))
+    parts = np.column_stack([np.minimum(claim, 1), np.maximum(claim - 1, 0), 1 - claim])
+    counts = np.round(500 * softmax(0.2 * x[:, :3], axis=1)).astype(int)
+    counts[:, 2] = 500 - counts[:, :2].sum(axis=1)
+    for values in (shares, many, parts, counts):
+        with caught():
+            everywhere = emulate(values, thinned, idata)
+        np.testing.assert_allclose(everywhere.values.sum(axis=2), values[0].sum(), rtol=1e-6)
+        assert np.all(everywhere.values.min(axis=(0, 1))[values.min(axis=0) >= 0] >= 0)
+        assert len(np.unique(everywhere[..., 0])) > len(np.unique(values[:, 0]))
+
+
+def test_only_ties_show_a_bound_and_they_keep_their_mass(run):
+    idata, thinned = run
+
+    def outputs(posterior):
+        a, b = (posterior["x"].isel(x_dim_0=i, drop=True) for i in (0, 1))
+        dead_zone = np.sign(b) * (abs(b) - 0.5).clip(0)
+        return xr.Dataset({"profit": 270 + 100 * a, "loss": (a - 0.5).clip(0), "zone": dead_zone})
+
+    assert outputs(group(thinned))["profit"].min() > 0 > outputs(idata)["profit"].min()
+    with caught():
+        everywhere = emulate(outputs(group(thinned)), thinned, idata)
+    for name in ("profit", "loss"):
+        np.testing.assert_allclose(everywhere[name], outputs(idata)[name], atol=0.01)
+    mass = float((outputs(group(thinned))["zone"] == 0).mean())
+    assert (everywhere["zone"] == 0).mean() == pytest.approx(mass, abs=0.01)
+
+
+def test_replicates_cut_the_error_only_of_what_is_noise(run, rng):
+    idata, thinned = run
+    copies = repeat_chains(thinned, 16)
+    x = group(copies)["x"].isel(POSITION, drop=True)
+    values = xr.Dataset({"noisy": x + rng.normal(0, 3, x.shape), "rough": np.sin(1e3 * x)})
+    table = mcse(values, thinned, idata)
+    assert table.loc["noisy", "mean"] == pytest.approx(float(values["noisy"].mean()))
+    np.testing.assert_allclose(table["mcse_mean"], [3 / 40, 0.5**0.5 / 10], rtol=0.3)
+    for given, result in [(values.drop_vars("chain"), thinned), (values, copies)]:
+        np.testing.assert_allclose(mcse(given, result, idata), table, rtol=0.2)
+    with pytest.warns(SteinWarning, match="poorly"):
+        assert emulate(values, copies, idata)["rough"].attrs["held_out_r2"] < 0.2
+
+
+def test_failed_runs_cost_only_their_own_scalar(run):
+    idata, thinned = run
+    whole = growth(group(thinned))
+    values = xr.Dataset({"whole": whole, "gaps": whole.where(whole < 1.5), "none": whole * np.nan})
+    with pytest.warns(SteinWarning, match=r"missing at some draws: gaps \(\d+\), none \(100\)"):
+        table = mcse(values, thinned, idata)
+    np.testing.assert_array_equal(table.loc["whole"], mcse(whole, thinned, idata).iloc[0])
+    assert table.loc["gaps", "mean"] == pytest.approx(float(values["gaps"].mean()))
+    lost = stats.lognorm(0.5).mean() - table.loc["gaps", "mean"]
+    assert table.loc["gaps", "mcse_mean"] == pytest.approx(lost, rel=0.2)
+    assert table.loc["none"].isna().all()
+
+    subset = whole.isel(draw=np.flatnonzero(whole[0] < 1.5)[::-1])
+    np.testing.assert_allclose(mcse(subset, thinned, idata).iloc[0], table.loc["gaps"])
+    masked = np.ma.masked_greater(whole.values[0], 1.5)
+    for given in (masked, masked.tolist(), pd.Series(masked, dtype="Float64")):
+        with pytest.warns(SteinWarning, match="missing"):
+            np.testing.assert_allclose(mcse(given, thinned, idata).iloc[0], table.loc["gaps"])
+    with pytest.warns(SteinWarning, match="missing"):
+        everywhere = emulate(values, thinned, idata)
+    np.testing.assert_allclose(everywhere["gaps"], growth(idata), rtol=1e-2)
+    assert everywhere["none"].isnull().all()
+
+
+def test_an_infinite_value_leaves_the_finite_quantiles(run):
+    idata, thinned = run
+    values = growth(group(thinned))
+    endless = values.where(values < values.quantile(0.98), np.inf)
+    with caught():
+        row = mcse(endless, thinned, idata).iloc[0]
+        everywhere = emulate(endless, thinned, idata)
+    np.testing.assert_allclose(row[["lower", "upper"]], values.quantile([0.05, 0.95]))
+    assert np.isfinite(row[["mcse_lower", "mcse_upper"]]).all()
+    assert row["mean"] == row["mcse_mean"] == np.inf
+    assert np.isinf(everywhere).mean() == pytest.approx(0.02, abs=0.003)
+    assert everywhere.median() == pytest.approx(1, abs=0.05)
+
+
+def test_tables_and_dicts_name_their_rows(run):
+    idata, thinned = run
+    values = xr.Dataset({"cost": growth(group(thinned)), "gain": group(thinned)["x"][..., 0]})
+    values = values.drop_vars("x_dim_0", errors="ignore")
+    expected = mcse(values, thinned, idata)
+    arrays = {name: array.values[0] for name, array in values.items()}
+    frame = pd.DataFrame(arrays)
+    for given in (arrays, dict(values), dict(frame), frame, frame[::-1], values.to_dataframe()):
+        pd.testing.assert_frame_equal(mcse(given, thinned, idata), expected)
+        assert list(emulate(given, thinned, idata)) == ["cost", "gain"]
+    pd.testing.assert_frame_equal(mcse(frame["cost"], thinned, idata), expected[:1])
+
+
+def test_a_plain_array_is_in_the_order_that_the_result_is_stored_in(run, rng):
+    idata, thinned = run
+    shuffled = group(thinned).isel(draw=rng.permutation(100))
+    for count in (100, 50):
+        everywhere = emulate(growth(shuffled).values[0, :count], shuffled, idata)
+        np.testing.assert_allclose(everywhere, growth(idata), rtol=1e-2)
+
+
+@pytest.mark.parametrize("has_chains", [False, True])
+def test_a_table_of_draws_is_a_trace(rng, has_chains):
+    table = pd.DataFrame({"risk": rng.beta(5, 20, 4000), "cost": rng.gamma(9, 100, 4000)})
+    table = table.set_axis([f"run {i}" for i in rng.permutation(4000)]).assign(arm="a")
+    if has_chains:
+        table = table.assign(chain=np.arange(4000) % 4, draw=np.arange(4000) // 4)
+    before = table.copy()
+    first = pm.stein_thin(table, draws=50)
+    kept = pm.stein_thin(table, draws=100, keep=first, focus="risk")
+    pd.testing.assert_frame_equal(kept, table.loc[kept.index])
+    pd.testing.assert_frame_equal(kept[:50], first)
+    assert abs(kept["cost"].mean() - table["cost"].mean()) < 0.03 * table["cost"].std()
+
+    def outputs(rows):
+        return pd.DataFrame(
+            {"loss": rows["risk"] * rows["cost"], "odds": rows["risk"] / (1 - rows["risk"])}
+        )
+
+    values = outputs(kept).sample(90, random_state=0)
+    everywhere = emulate(values, kept, table)
+    assert everywhere.index.equals(table.index)
+    assert ((everywhere - outputs(table)).std() < 0.01 * outputs(table).std()).all()
+    pd.testing.assert_series_equal(
+        emulate(values["loss"], kept, table), everywhere["loss"], rtol=0.05
+    )
+    assert everywhere.attrs["held_out_r2"]["loss"] > 0.99
+    errors = mcse(values, kept, table)
+    assert (abs(errors["mean"] - outputs(table).mean()) < 3 * errors["mcse_mean"]).all()
+    pd.testing.assert_frame_equal(table, before)
 
 
 def with_burn_in(rng):
@@ -311,11 +508,15 @@ def test_bad_input(run, rng, call):
         ((np.ones(99), thinned, idata), r"shape \(99,\), but thinned has 100 draws"),
         ((np.ones((3, 100)), thinned, idata), "Put the draws first"),
         ((1.0, thinned, idata), "Put the draws first"),
-        ((growth(idata), thinned, idata), "4000 draws of values are not those of thinned"),
-        ((values.isel(draw=slice(50, None)), thinned, idata), "or its first ones"),
+        ((growth(idata), thinned, idata), "3600 of the 4000 draws of values are not those"),
+        (
+            (np.ones((50, 100)), thinned, idata),
+            "50 draws along its first axis, or 100 along axis 1",
+        ),
+        ((np.ones((100, 100)), thinned, idata), "or 100 along axis 1"),
+        ((values, thinned, thinned), "holds every draw of idata"),
         ((values.mean("draw"), thinned, idata), "must run over the chain and draw"),
         ((values.isel(draw=slice(3)), thinned, idata), "at least 5"),
-        ((values.where(values.draw != 3), thinned, idata), "'growth' is NaN or infinite at 1 of"),
         ((values.astype(str), thinned, idata), "real numbers"),
         ((values, thinned, other), "another trace"),
         ((values.values, thin(other, plain=True), idata), "another trace"),

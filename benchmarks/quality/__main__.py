@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks.quality import (
     costly,
+    decisions,
     dependent,
     distribution,
     exact,
@@ -24,6 +25,7 @@ PARTS = [
     "totals",
     "scenarios",
     "costly",
+    "decisions",
     "summaries",
     "exact",
     "modes",
@@ -48,6 +50,7 @@ def main():
         "totals": dependent.run_totals,
         "scenarios": scenarios.run,
         "costly": partial(costly.run, *inputs),
+        "decisions": decisions.run,
         "summaries": summaries.run,
         "exact": exact.run,
         "modes": modes.run,

@@ -1,10 +1,12 @@
 """Set a result beside the trace that it came from, weighted as thinning weighted it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pymc_stein.core.emulate.emulator import FEWEST_DRAWS
 from pymc_stein.core.emulate.whole_run import Run, standardized
 from pymc_stein.core.types import Array
 from pymc_stein.core.weigh import require_standing_for
@@ -13,6 +15,9 @@ from pymc_stein.traces.containers import Container
 from pymc_stein.traces.origins import rows_in
 from pymc_stein.traces.trace import Trace
 from pymc_stein.traces.weights import read_record, read_weights
+
+_MOST_STATES = 8  # a variable with more values is taken as a number, which a regression can follow
+_NEGLIGIBLE_WEIGHT = 1e-3  # of the mean weight; such draws were as good as dropped
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,13 +29,20 @@ class KeptRun:
     """The row of the trace that each row of the run is."""
     run: Run
     kept: Array
-    """The row of the run that each draw of the result is."""
+    """The row of the run that each row of the values was computed at."""
+    with_unseen_states: list[Hashable]
+    """The discrete variables that take a value in the run, and at none of those rows."""
     reweighting: str
     """Why the draws do not weigh alike, or an empty string."""
 
 
-def read_kept_run(thinned: Container, idata: Container, given_weights: Any) -> KeptRun:
-    """Use what the result recorded of its making. Without a record, check its draws."""
+def read_kept_run(
+    thinned: Container, idata: Container, given_weights: Any, valued: Array
+) -> KeptRun:
+    """Use what the result recorded of its making. Without a record, check its draws.
+
+    `valued` holds the rows of the result that have values.
+    """
     trace, kept_rows = _trace_and_rows(Trace(thinned), idata)
     stored = stored_points(trace)
     if not np.isin(kept_rows, stored.rows).all():
@@ -50,9 +62,31 @@ def read_kept_run(thinned: Container, idata: Container, given_weights: Any) -> K
         weights=masses / masses.sum(),
         chains_are_mended=record.mends_chains,
     )
+    if len(np.unique(kept[valued])) < FEWEST_DRAWS:
+        raise ValueError(f"values must cover at least {FEWEST_DRAWS} different draws.")
     if weights is None and not record.is_complete:
-        require_standing_for(run.coordinates, run.chain, run.weights, kept, "thinned")
-    return KeptRun(trace=trace, trace_rows=stored.rows, run=run, kept=kept, reweighting=reweighting)
+        require_standing_for(run.coordinates, run.chain, run.weights, np.unique(kept), "thinned")
+    counted = stored.rows[run.weights > _NEGLIGIBLE_WEIGHT * run.weights.mean()]
+    with_unseen_states = [
+        name
+        for name, table in stored.tables.items()
+        if any(_has_unseen_state(column[counted], column[kept_rows[valued]]) for column in table.T)
+    ]
+    return KeptRun(
+        trace=trace,
+        trace_rows=stored.rows,
+        run=run,
+        kept=kept[valued],
+        with_unseen_states=with_unseen_states,
+        reweighting=reweighting,
+    )
+
+
+def _has_unseen_state(everywhere: Array, kept: Array) -> bool:
+    seen = np.unique(kept)
+    if len(seen) > _MOST_STATES or np.isin(everywhere, seen).all():
+        return False
+    return len(seen) == 1 or len(np.unique(everywhere)) <= _MOST_STATES
 
 
 def _trace_and_rows(result: Trace, idata: Container) -> tuple[Trace, Array]:
@@ -66,6 +100,9 @@ def _trace_and_rows(result: Trace, idata: Container) -> tuple[Trace, Array]:
             f"{missing} of the {len(rows)} draws of thinned are not in idata, so it is a result of "
             "another trace. Pass the values, the result, and then the trace that was thinned."
         )
-    if len(rows) > len(trace):
-        raise ValueError("thinned has more draws than idata. Pass the result before the trace.")
+    if len(np.unique(rows)) == len(trace):
+        raise ValueError(
+            "thinned holds every draw of idata, so nothing shows what thinning lost. Pass the "
+            "values, the result, and then the trace that was thinned."
+        )
     return trace, rows

@@ -1,5 +1,6 @@
 """Make the sample that the core works on from the trace alone."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,14 +25,16 @@ class StoredPoints:
 
     all_tables: list[Array]
     """One for each variable, shaped (draw, scalar)."""
-    tables: list[Array]
+    tables: dict[Hashable, Array]
     """The scalars that move and are always defined, with the variables of whole numbers last."""
     rows: Array
     """The draws that are not empty."""
 
     def points(self, smallest_first: bool = False) -> Array:
         """Join the `tables` at the usable draws. A large variable is likely a Deterministic."""
-        tables = sorted(self.tables, key=np.size) if smallest_first else self.tables
+        tables = list(self.tables.values())
+        if smallest_first:
+            tables.sort(key=np.size)
         points = np.concatenate(tables, axis=1, dtype=float)
         return points if len(self.rows) == len(points) else points[self.rows]
 
@@ -39,8 +42,9 @@ class StoredPoints:
 def read_without_model(trace: Trace) -> Source:
     """Take every numeric scalar of the posterior that moves."""
     stored = stored_points(trace)
-    widths = [table.shape[1] for table in stored.tables]
-    discrete_width = sum(table.shape[1] for table in stored.tables if table.dtype.kind != "f")
+    tables = stored.tables.values()
+    widths = [table.shape[1] for table in tables]
+    discrete_width = sum(table.shape[1] for table in tables if table.dtype.kind != "f")
     logp = recorded_logp(trace)
     has_logp = logp is not None and np.isfinite(logp[stored.rows]).all()
     sample = Sample(
@@ -72,13 +76,12 @@ def stored_points(trace: Trace) -> StoredPoints:
     padding = empty_rows(tables)
 
     # A Deterministic may be constant, or undefined at some draws; neither is the sampler's fault.
-    moving = [
-        table[:, varies(table) & (np.isfinite(table) | padding[:, None]).all(axis=0)]
-        for table in tables
-    ]
-    moving = sorted(
-        (table for table in moving if table.size), key=lambda table: table.dtype.kind != "f"
-    )
+    moving = {}
+    pairs = zip(variables, tables, strict=True)
+    for name, table in sorted(pairs, key=lambda pair: pair[1].dtype.kind != "f"):
+        is_usable = varies(table) & (np.isfinite(table) | padding[:, None]).all(axis=0)
+        if is_usable.any():
+            moving[name] = table[:, is_usable]
     if not moving:
         raise ValueError(
             "No variable of the posterior both moves and is finite at every draw. Check the "

@@ -6,24 +6,69 @@ run's own error is added to that.
 
 import numpy as np
 
-from pymc_stein.core.emulate.emulator import Emulation
+from pymc_stein.core.emulate.emulator import FEWEST_DRAWS, Emulation, Emulator
+from pymc_stein.core.emulate.scales import find_unit, replace_infinite
 from pymc_stein.core.emulate.whole_run import Run
 from pymc_stein.core.numerics.autocorrelation import variance_of_sum
-from pymc_stein.core.numerics.moments import divided
+from pymc_stein.core.numerics.moments import divided, varies
 from pymc_stein.core.numerics.rows import chain_slices, evenly_spaced
-from pymc_stein.core.types import Array
+from pymc_stein.core.numerics.runtime import single_threaded_blas
+from pymc_stein.core.types import Array, Track
 
 _IMPUTATIONS = 100  # they give an error to within 7%
 _DOUBTFUL_MISFIT = 0.002  # of the variance; with so much left, a heavy tail may be twice as heavy
+_MOST_REPLICATES = 16  # imputed at each draw of the run; their noise is then negligible
 _MOST_TIMED = 16  # coordinates whose autocorrelation is measured
+# Excess kurtosis over the root of the effective draws. Beyond it, two errors cover a log-normal's
+# sd in under three runs of four.
+_MOST_KURTOSIS = 2.5
+
+
+def tabulate_errors(
+    columns: list[Array], run: Run, rows: Array, levels: Array, track: Track
+) -> Array:
+    """Return, for each scalar's values at `rows` of the run, its `figures` and their errors.
+
+    An error that cannot be known is infinite. A scalar with too few values has NaN throughout.
+    """
+    table = np.full((len(columns), 2, 2 + len(levels)), np.nan)
+    with single_threaded_blas():
+        emulator = Emulator(run, rows)
+        error_bars = ErrorBars(run, levels)
+        for number in track(range(len(columns)), "Emulating"):
+            column = columns[number]
+            unit = find_unit(column.astype(float))
+            values = column.astype(float) / unit
+            draws = emulator.count_draws(values)
+            if draws < FEWEST_DRAWS:
+                continue
+            if varies(column) and np.isfinite(values).any():
+                errors = error_bars(emulator.fit(replace_infinite(values)))
+            else:
+                errors = _bound_unseen(column.dtype == bool, draws, levels)
+            with np.errstate(invalid="ignore"):
+                estimates = figures(values[~np.isnan(values)], levels)
+            table[number] = estimates, np.where(np.isfinite(estimates), errors, np.inf)
+            table[number] *= unit
+    return table.reshape(len(columns), -1)
+
+
+def _bound_unseen(is_event: bool, draws: int, levels: Array) -> Array:
+    """Values that never changed may yet do so at one draw in as many, an event's by just 1."""
+    if not is_event:
+        return np.full(2 + len(levels), np.inf)
+    chances_of_missing_a_tail = np.maximum(levels, 1 - levels) ** draws
+    return np.sqrt([1 / draws**2, 1 / draws, *chances_of_missing_a_tail])
 
 
 def figures(values: Array, levels: Array) -> Array:
     """Return the mean, the sd and the quantiles of the last axis, along the first."""
     ordered = np.sort(values).T
     below, fractions = np.divmod(levels * (len(ordered) - 1), 1)  # np.quantile is far slower
-    pairs = zip(below.astype(int), fractions, strict=True)
-    quantiles = [ordered[i] + part * (ordered[i + (part > 0)] - ordered[i]) for i, part in pairs]
+    quantiles = [
+        (1 - part) * ordered[i] + part * ordered[i + 1] if part else ordered[i]
+        for i, part in zip(below.astype(int), fractions, strict=True)
+    ]
     return np.stack([values.mean(axis=-1), values.std(axis=-1, ddof=1), *quantiles])
 
 
@@ -43,11 +88,31 @@ class ErrorBars:
         """How many draws count as one, for a typical parameter."""
 
     def __call__(self, emulation: Emulation) -> Array:
-        (on_run,) = emulation.impute(emulation.predictions)
-        on_kept = emulation.impute(emulation.held_out, _IMPUTATIONS)
+        replicates = min(len(emulation.draws) // (emulation.draws.max() + 1), _MOST_REPLICATES)
+        on_run = emulation.impute(emulation.predictions, replicates)
+        on_kept = emulation.impute_again(_IMPUTATIONS)
         whole, run_errors = self._of_run(on_run, emulation)
         lost = np.mean((figures(on_kept, self._levels) - whole[:, None]) ** 2, axis=1)
-        return np.sqrt(lost + run_errors**2 + self._extrapolated(on_run, emulation) ** 2)
+        errors = np.sqrt(lost + run_errors**2 + self._extrapolated(on_run[0], emulation) ** 2)
+        heaviness = self._weigh_tail(on_run[0], emulation)
+        errors[1] = errors[1] * (1 + heaviness) if heaviness < 1 else np.inf
+        return errors
+
+    def _weigh_tail(self, on_run: Array, emulation: Emulation) -> float:
+        """Return how far the sd rests on a few draws in an open tail, where 1 is too far.
+
+        A run that lacks the worst of those understates the sd and its error at once.
+        """
+        weights = self._run.weights
+        deviations = on_run - weights @ on_run
+        squares = deviations**2
+        farthest = deviations[np.argmax(weights * squares)]
+        if np.isfinite(emulation.support.cap if farthest > 0 else emulation.support.floor):
+            return 0.0
+        kurtosis = divided(weights @ squares**2, (weights @ squares) ** 2) - 3
+        unexplained = np.clip(1 - emulation.r_squared, 0, 1)
+        variance = self._usual_time * (weights @ weights) + unexplained / emulation.draws.max()
+        return float(max(kurtosis, 0) * np.sqrt(variance) / _MOST_KURTOSIS)
 
     def _extrapolated(self, on_run: Array, emulation: Emulation) -> Array:
         """Return what the mean and sd owe to predictions beyond any value, as far as in doubt."""
@@ -59,19 +124,24 @@ class ErrorBars:
         return doubt * np.array([np.ptp(means), np.ptp(sds), *np.zeros_like(self._levels)])
 
     def _of_run(self, values: Array, emulation: Emulation) -> tuple[Array, Array]:
-        """Return the run's figures and their errors, from those of means (the delta method)."""
+        """Return the run's figures and their errors, from those of means (the delta method).
+
+        `values` has a row for each replicate.
+        """
         weights = self._run.weights
-        order = np.argsort(values)
-        totals = np.cumsum(weights[order])
+        order = np.argsort(values, axis=None)
+        totals = np.cumsum(weights[order % len(weights)]) / len(values)
 
         def quantiles(levels: Array) -> Array:
-            return values[order[np.searchsorted(totals, np.clip(levels, 1e-9, 1 - 1e-9))]]
+            return values.flat[order[np.searchsorted(totals, np.clip(levels, 1e-9, 1 - 1e-9))]]
 
-        mean = weights @ values
-        squares = (values - mean) ** 2
+        means = values.mean(axis=0)
+        mean = weights @ means
+        squares = np.mean((values - mean) ** 2, axis=0)
         sd = np.sqrt(weights @ squares)
         ends = quantiles(self._levels)
-        series = np.vstack([values, divided(squares, 2 * sd), values <= ends[:, None]])
+        shares_below = np.mean(values <= ends[:, None, None], axis=1)
+        series = np.vstack([means, divided(squares, 2 * sd), shares_below])
         errors = self._errors_of_means(series, emulation)
         spreads = errors[2:]
         errors[2:] = (quantiles(self._levels + spreads) - quantiles(self._levels - spreads)) / 2
@@ -82,7 +152,7 @@ class ErrorBars:
         centred = series - (series @ weights)[:, None]
         within = self._within_chains(centred)
         # The weights of separate modes are known about as well as the kept draws can hold them.
-        between = (centred - within) ** 2 @ weights / len(emulation.values)
+        between = (centred - within) ** 2 @ weights / (emulation.draws.max() + 1)
         # Residuals were drawn independently, but what they stand for moves as slowly as the chains.
         unexplained = np.clip(1 - emulation.r_squared, 0, 1)
         hidden = unexplained * (self._usual_time - 1) * (within**2 @ weights**2)

@@ -63,7 +63,7 @@ def _forward_selection(factors: Array, terms: Array, targets: Array) -> Relevanc
     scores = [0.0]
     for step in range(min(_MOST_TERMS, count // _DRAWS_A_TERM)):
         unexplained = residuals @ residuals
-        if unexplained < _ROUNDING * total or scores[-1] < max(scores) - _PATIENCE:
+        if unexplained <= _ROUNDING * total or scores[-1] < max(scores) - _PATIENCE:
             break
         gains = (candidates @ residuals) ** 2 / np.where(lengths > least_lengths, lengths, np.inf)
         fractions_left = np.maximum(1 - gains / unexplained, _ROUNDING)

@@ -16,7 +16,7 @@ from pymc_stein.core.types import Array
 
 _RIDGES = np.logspace(-9, 2, 23)  # from what float64 can solve, to where nothing is fitted
 _INTERCEPT_VARIANCE = 10.0  # so large that a draw which is held out is missed in the mean too
-_MATERN_LENGTH = 3.0  # in typical distances from the centre; a shorter one gained nothing
+_MATERN_LENGTH = 3.0  # in typical distances from the centre; the functions are smooth
 _NO_CORRELATION = 40.0  # beyond this distance it is below float64's rounding
 _TEMPORARIES = 4  # that a kernel makes, which should fit in the processor's cache together
 
@@ -93,7 +93,7 @@ class Ridge:
         """Take the ridge under which the targets are most likely."""
         mean = targets.mean()
         rotated = (targets - mean) @ self._axes
-        misfits = self._precisions @ rotated**2
+        misfits = self._precisions @ rotated**2 + np.finfo(float).tiny  # 0 for equal targets
         log_likelihoods = (self._log_determinants - len(targets) * np.log(misfits)) / 2
         best = log_likelihoods.argmax()
         coefficients = self._axes @ (self._precisions[best] * rotated)
@@ -105,13 +105,13 @@ class Ridge:
             log_likelihood=log_likelihoods[best] - self._price,
         )
 
-    def combine(self, coefficients: Array) -> Array:
-        """Return the weighted sum of the fitted rows' kernels, at every row."""
-        parts = chunks(len(self._coordinates), _TEMPORARIES * len(coefficients))
-        sums = [
-            self._kernel(self._coordinates[part], self._fitted) @ coefficients for part in parts
-        ]
-        return np.concatenate(sums) + _INTERCEPT_VARIANCE * coefficients.sum()
+    def combine(self, coefficients: Array, rows: Array | slice) -> Array:
+        """Return the weighted sum of the fitted rows' kernels, at some rows."""
+        points = self._coordinates[rows]
+        sums = np.full(len(points), _INTERCEPT_VARIANCE * coefficients.sum())
+        for part in chunks(len(points), _TEMPORARIES * len(coefficients)):
+            sums[part] += self._kernel(points[part], self._fitted) @ coefficients
+        return sums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +125,6 @@ class RidgeFit:
     """The prediction of each target from the others."""
     log_likelihood: float
 
-    def predict(self) -> Array:
-        """Return the prediction at every row of the coordinates."""
-        return self.mean + self.ridge.combine(self.coefficients)
+    def predict(self, rows: Array | slice = slice(None)) -> Array:
+        """Return the prediction at some rows of the coordinates."""
+        return self.mean + self.ridge.combine(self.coefficients, rows)

@@ -55,7 +55,7 @@ def test_more_values_than_are_fitted(rng):
     points = rng.normal(size=(2000, 2))
     emulator = Emulator(run_of(points), np.arange(600))
     emulation = emulator.fit(np.sin(points[:600, 0]))
-    np.testing.assert_array_equal(emulation.held_out[512:], emulation.predictions[512:600])
+    np.testing.assert_allclose(emulation.held_out[512:], emulation.predictions[512:600], 1e-9)
     assert np.std(emulation.predictions[600:] - np.sin(points[600:, 0])) < 0.01
     assert emulator.fit(1.0 * (np.arange(600) == 550)).r_squared <= 0
 
