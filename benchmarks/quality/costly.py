@@ -27,6 +27,7 @@ KEPT = 100
 FIGURES = ["mean", "sd", "lower", "upper"]
 TAILS = [0.01, 0.05, 0.95, 0.99]
 TAILS_FROM = ["emulated", "evenly spaced, emulated", "thinned alone"]
+BARS = ["no bar", "bar / error", "mean's bar / independent"]
 EXACT = 1e-4  # of the baseline's squared error; less would swamp a geometric mean
 
 
@@ -104,17 +105,20 @@ def measure(case, run):
 def summarised(runs):
     """Return a row of figures for one function of one posterior."""
     found = {key: np.array([run[key] for run in runs]) for key in runs[0]}
-    covered = np.mean(abs(found["error"]) <= 2 * found["bar"], axis=0)
-    errors = np.sqrt(np.mean(found["error"] ** 2, axis=0))
-    bars = np.sqrt(np.mean(found["bar"] ** 2, axis=0))
+    bar = np.ma.masked_invalid(found["bar"])  # an infinite one would cover anything
+    error = np.ma.masked_array(found["error"], bar.mask)
+    covered = np.mean(abs(error) <= 2 * bar, axis=0).filled(np.nan)
+    errors = np.sqrt(np.mean(error**2, axis=0)).filled(0)
+    bars = np.sqrt(np.mean(bar**2, axis=0)).filled(0)
     baseline = found["baseline"].mean(axis=0)
     tails = np.full(len(TAILS_FROM), np.nan)
     if found["is real"].all():  # a quantile that sits on an atom has no error, and so no ratio
         ratios = found["tails"].mean(axis=0)[:, baseline > 0] / baseline[baseline > 0]
         tails = np.maximum(ratios.mean(axis=1), EXACT)
     bar_over_error = geometric_mean((bars / np.where(errors > 0, errors, np.nan))[errors > 0])
-    of_independent = np.mean(found["bar"][:, 0]) / np.mean(found["independent"][:, 0])
-    return [np.median(found["R2"]), *covered, bar_over_error, of_independent, *tails]
+    of_independent = np.mean(bar[:, 0]) / np.mean(found["independent"][:, 0])
+    withheld = np.ma.getmaskarray(bar).mean()
+    return [np.median(found["R2"]), *covered, withheld, bar_over_error, of_independent, *tails]
 
 
 def topped_up(case):
@@ -141,7 +145,7 @@ def run(posteriordb, cache, write):
         width = case.reference.shape[1]
         rows += [[case.name, width, name, *summarised(x)] for name, x in by_function.items()]
         top_ups.append([case.name, width, *topped_up(case)])
-    header = ["R2", *(f"covered, {x}" for x in FIGURES), "bar / error", "mean's bar / independent"]
+    header = ["R2", *(f"covered, {x}" for x in FIGURES), *BARS]
     save("costly", ["posterior", "d", "function", *header, *TAILS_FROM], rows, write)
     save("top_up", ["posterior", "d", "mean", "sd", "cdf"], top_ups, write)
     publish("quality.md", "costly", _by_function(rows), write)
@@ -150,19 +154,20 @@ def run(posteriordb, cache, write):
 def _by_function(rows):
     def line(label, names):
         own = np.array([row[3:] for row in rows if row[2] in names])
-        covered = np.array([np.mean([x[4:8] for x in rows if x[2] == n], axis=0) for n in names])
-        ratios = np.exp(np.nanmean(np.log(own[:, 5:]), axis=0))
+        covered = np.array([np.nanmean([x[4:8] for x in rows if x[2] == n], axis=0) for n in names])
+        ratios = np.exp(np.nanmean(np.log(own[:, 6:]), axis=0))
         tails = ["" if np.isnan(x) else "< 0.001" if x < 1e-3 else f"{x:.3f}" for x in ratios[2:]]
         coverage = f"{covered.mean():.0%} ({covered.min():.0%})"
         return [
             label,
             f"{np.median(own[:, 0]):.2f}",
             coverage,
+            f"{own[:, 5].mean():.0%}",
             *(f"{x:.2f}" for x in ratios[:2]),
             *tails,
         ]
 
     lines = [line(name, [name]) for name in SMOOTH] + [line("**all smooth**", SMOOTH)]
     lines += [line(name, [name]) for name in AWKWARD] + [line("**all awkward**", AWKWARD)]
-    header = ["function", "R²", "covered", "bar / error", "mean's bar / independent"]
+    header = ["function", "R²", "covered", *BARS]
     return table([*header, *(f"tails: {name}" for name in TAILS_FROM)], lines)
