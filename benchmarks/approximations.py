@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from benchmarks.reporting import publish, quiet, table
-from pymc_stein.core import measure
+from pymc_stein import selection
 
 RUNS, SIZES = 30, (500, 4000)
 
@@ -56,7 +56,7 @@ def exact_runs(model, size):
 def measured(name):
     spent = [0.0]
 
-    def timed(weighted, test=measure.misfit):
+    def timed(weighted, test=selection.find_misfit):
         start, found = perf_counter(), test(weighted)
         spent[0] += perf_counter() - start
         return found
@@ -65,7 +65,7 @@ def measured(name):
         MODELS[name]()
     runs = [run for size in SIZES for run in exact_runs(model, size)]
     is_rejected(runs[0], model)
-    with patch.object(measure, "misfit", timed):
+    with patch.object(selection, "find_misfit", timed):
         start, alarms = perf_counter(), sum(is_rejected(run, model) for run in runs)
         longer = spent[0] / (perf_counter() - start - spent[0])
     caught = ""

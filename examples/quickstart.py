@@ -17,7 +17,7 @@ def main():
         idata = pm.sample(chains=4, target_accept=0.95, random_seed=1, progressbar=False)
         thinned = pm.stein_thin(idata, draws=200)
 
-    print(pymc_stein.summary(thinned, idata, var_names="~z"))
+    print(pymc_stein.summary(thinned, idata, var_names="~z").round(2).to_string())
 
 
 if __name__ == "__main__":

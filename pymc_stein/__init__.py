@@ -11,12 +11,12 @@ from pymc_stein.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from pymc_stein.arrays import energy_distance, ksd_array, thin_array
-    from pymc_stein.comparison import summary
     from pymc_stein.diagnostics import KSDTestResult, ksd, ksd_by_chain, ksd_test
-    from pymc_stein.emulation import emulate, mcse
-    from pymc_stein.libraries import balanced_noise
-    from pymc_stein.plots import plot_error, plot_ksd, plot_origin, plot_selection
+    from pymc_stein.emulation.calls import emulate, mcse
     from pymc_stein.predictive import repeat_chains, sample_posterior_predictive
+    from pymc_stein.predictive.libraries import balanced_noise
+    from pymc_stein.result.plots import plot_error, plot_ksd, plot_origin, plot_selection
+    from pymc_stein.result.summary import summary
 
 __all__ = [
     "KSDTestResult",
@@ -43,12 +43,12 @@ __all__ = [
 
 _HOMES = {
     "arrays": ["energy_distance", "ksd_array", "thin_array"],
-    "comparison": ["summary"],
     "diagnostics": ["KSDTestResult", "ksd", "ksd_by_chain", "ksd_test"],
-    "emulation": ["emulate", "mcse"],
-    "libraries": ["balanced_noise"],
-    "plots": ["plot_error", "plot_ksd", "plot_origin", "plot_selection"],
+    "emulation.calls": ["emulate", "mcse"],
+    "predictive.libraries": ["balanced_noise"],
     "predictive": ["repeat_chains", "sample_posterior_predictive"],
+    "result.plots": ["plot_error", "plot_ksd", "plot_origin", "plot_selection"],
+    "result.summary": ["summary"],
 }
 
 pymc.stein_thin = stein_thin

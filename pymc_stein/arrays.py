@@ -9,31 +9,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_stein.alerts import log, warn
-from pymc_stein.core.geometry.distances import mean_distance
-from pymc_stein.core.geometry.features import MOST_COLUMNS
-from pymc_stein.core.geometry.kernel import SteinKernel
-from pymc_stein.core.inputs.finite import finite_rows
-from pymc_stein.core.inputs.sample import Sample
-from pymc_stein.core.inputs.settings import (
+from pymc_stein.draws.features import MOST_COLUMNS
+from pymc_stein.draws.geometry import mean_distance
+from pymc_stein.draws.kernel import SteinKernel
+from pymc_stein.draws.sample import Sample, Table, find_finite_rows
+from pymc_stein.draws.settings import (
     LengthScale,
     Method,
     Settings,
     check_entropy_weight,
     check_kernel,
     check_pairs,
-    checked_weights,
+    check_weights,
 )
-from pymc_stein.core.measure import discrepancy
-from pymc_stein.core.numerics.memory import require_memory
-from pymc_stein.core.numerics.moments import varies
-from pymc_stein.core.numerics.rows import evenly_spaced
-from pymc_stein.core.selection import select
-from pymc_stein.core.types import Array
-from pymc_stein.core.weigh import has_negated_scores
-from pymc_stein.core.weigh.notices import warn_of_stuck_draws
-from pymc_stein.display.progress import showing_progress
+from pymc_stein.measuring.discrepancy import compute_ksd
+from pymc_stein.numerics import Array
+from pymc_stein.numerics.rows import space_evenly
+from pymc_stein.numerics.runtime import require_memory
+from pymc_stein.numerics.statistics import varies
+from pymc_stein.progress import show_progress
+from pymc_stein.selection import select
+from pymc_stein.weighing.checks import has_negated_scores
+from pymc_stein.weighing.findings import warn_of_stuck_draws
 
-_COPIES = 3  # points and scores in float64, and the core's working set
+_COPIES = 3  # points and scores in float64, and the search's working set
 _NEGATED = "the scores seem to have the wrong sign: they point away from the draws"
 _RIGHT_SIGN = "Pass the gradient of the log density, not that of its negative"
 
@@ -138,17 +137,17 @@ def thin_array(
     if weights is not None:
         if np.shape(weights) != (shape := np.shape(points)[:-1]):
             raise ValueError(f"weights must have shape {shape}, got {np.shape(weights)}.")
-        sample, kept = sample.weighted_by(checked_weights(np.ravel(weights)), rows)
+        sample, kept = sample.attach_weights(check_weights(np.ravel(weights)), rows)
         rows = rows[kept]
     if has_negated_scores(sample):
         sample = replace(sample, mismatch=_NEGATED, remedy=_RIGHT_SIGN)
         if method != "anchored" or not debias:
             warn(f"The draws may be chosen badly, because {_NEGATED}. {_RIGHT_SIGN}.")
     if focus is not None:
-        sample = replace(sample, focus=_focus_table(focus, np.shape(points)[:-1], rows))
+        sample = replace(sample, focus=_read_focus(focus, np.shape(points)[:-1], rows))
     if keep is not None:
-        sample = sample.keeping(_checked_rows(keep, prod(np.shape(points)[:-1])), rows)
-    with showing_progress(progressbar) as track:
+        sample = sample.start_with(_read_keep(keep, prod(np.shape(points)[:-1])), rows)
+    with show_progress(progressbar) as track:
         return rows[select(sample, settings, track).rows]
 
 
@@ -208,12 +207,14 @@ def ksd_array(
     check_pairs(*sample.points.shape)
     if has_negated_scores(sample):
         warn(f"The KSD is large because {_NEGATED}. {_RIGHT_SIGN}.")
-    basis = sample.points if reference is None else _matching("reference", reference, sample.points)
+    basis = (
+        sample.points if reference is None else _read_like("reference", reference, sample.points)
+    )
     kernel = SteinKernel.fit(basis, length_scale, beta, standardize, keep_constant=True)
     warn_of_stuck_draws(sample, "make the KSD large")
-    with showing_progress(progressbar) as track:
+    with show_progress(progressbar) as track:
         laplacian = hessian_diag is not None
-        return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
+        return compute_ksd(kernel, sample, slice(None), laplacian, entropy_weight, track)
 
 
 def energy_distance(points: ArrayLike, reference: ArrayLike, *, standardize: bool = True) -> float:
@@ -246,8 +247,8 @@ def energy_distance(points: ArrayLike, reference: ArrayLike, *, standardize: boo
     >>> energy_distance([[4.0]], [[0.0], [2.0]], standardize=False)
     4.0
     """
-    others = _matching("reference", reference)
-    subset = _matching("points", points, others)
+    others = _read_like("reference", reference)
+    subset = _read_like("points", points, others)
     if len(others) < 2:
         raise ValueError("reference needs at least two draws.")
     check_pairs(max(len(others), len(subset)), others.shape[1])
@@ -266,7 +267,7 @@ def _require(subject: str, **arguments: Any) -> None:
             raise ValueError(f"{subject} needs {name}. Pass it, or use the defaults.")
 
 
-def _flattened(name: str, values: ArrayLike, copies: float = 1) -> Array:
+def _flatten(name: str, values: ArrayLike, copies: float = 1) -> Array:
     if isinstance(values, Mapping):
         raise TypeError(
             f"{name} must be one array, not a dict. For one of draws, such as NumPyro's "
@@ -284,8 +285,8 @@ def _flattened(name: str, values: ArrayLike, copies: float = 1) -> Array:
     return np.ascontiguousarray(array, float).reshape(-1, array.shape[-1])
 
 
-def _matching(name: str, values: ArrayLike, like: Array | None = None) -> Array:
-    array = _flattened(name, values)
+def _read_like(name: str, values: ArrayLike, like: Array | None = None) -> Array:
+    array = _flatten(name, values)
     if like is not None and array.shape[1] != like.shape[1]:
         raise ValueError(f"{name} has {array.shape[1]} coordinates, but needs {like.shape[1]}.")
     if not np.isfinite(array).all():
@@ -293,7 +294,7 @@ def _matching(name: str, values: ArrayLike, like: Array | None = None) -> Array:
     return array
 
 
-def _focus_table(focus: ArrayLike, draws_shape: tuple[int, ...], rows: Array) -> Array:
+def _read_focus(focus: ArrayLike, draws_shape: tuple[int, ...], rows: Array) -> Table:
     values = np.asarray(focus)
     count = int(np.prod(draws_shape))
     if values.dtype.kind not in "fiub":
@@ -304,13 +305,13 @@ def _focus_table(focus: ArrayLike, draws_shape: tuple[int, ...], rows: Array) ->
             f"{values.shape}."
         )
     table = values.reshape(count, -1)
-    table = table[:, evenly_spaced(table.shape[1], MOST_COLUMNS)][rows]
+    table = table[:, space_evenly(table.shape[1], MOST_COLUMNS)][rows]
     if not np.isfinite(table).all():
         raise ValueError("focus holds NaN or infinite values. It must be defined at every draw.")
-    return table[:, varies(table)].astype(float)
+    return Table.join([table[:, varies(table)]])
 
 
-def _checked_rows(keep: ArrayLike, count: int) -> Array:
+def _read_keep(keep: ArrayLike, count: int) -> Array:
     rows = np.asarray(keep)
     if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
         raise TypeError(
@@ -329,7 +330,7 @@ def _read(
     hessian_diag: ArrayLike | None,
 ) -> tuple[Sample, Array]:
     """Check and flatten the arrays. Return the finite draws and their flat indices."""
-    flat = _flattened("points", points, copies=_COPIES)
+    flat = _flatten("points", points, copies=_COPIES)
     shape = np.shape(points)
     arrays: dict[str, Any] = {"scores": scores, "logp": logp, "hessian_diag": hessian_diag}
     for name, values in arrays.items():
@@ -339,8 +340,8 @@ def _read(
         if values is not None and name == "logp":
             arrays[name] = np.ascontiguousarray(values, float).ravel()
         elif values is not None:
-            arrays[name] = _flattened(name, values)
+            arrays[name] = _flatten(name, values)
     named = {f"entry in {name}": values for name, values in {"points": flat, **arrays}.items()}
-    rows = finite_rows(named, "Check how they were computed.")
+    rows = find_finite_rows(named, "Check how they were computed.")
     chain = np.repeat(np.arange(len(flat) // shape[-2], dtype=np.int32), shape[-2])
     return Sample(points=flat, chain=chain, **arrays).take(rows), rows

@@ -8,9 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_stein.alerts import ModelMismatchError, warn
-from pymc_stein.core.geometry.kernel import SteinKernel
-from pymc_stein.core.inputs.sample import Sample
-from pymc_stein.core.inputs.settings import (
+from pymc_stein.draws.kernel import SteinKernel
+from pymc_stein.draws.sample import Sample
+from pymc_stein.draws.settings import (
     HessianSource,
     LengthScale,
     check_count,
@@ -18,21 +18,21 @@ from pymc_stein.core.inputs.settings import (
     check_kernel,
     check_pairs,
 )
-from pymc_stein.core.measure import discrepancy, wild_bootstrap
-from pymc_stein.core.numerics.rows import chain_slices
-from pymc_stein.core.numerics.runtime import untracked
-from pymc_stein.core.types import Array, Track
-from pymc_stein.core.weigh.notices import warn_of_stuck_draws
-from pymc_stein.display.progress import showing_progress
 from pymc_stein.graphs.workers import Executor
-from pymc_stein.loading.interpreted_trace import InterpretedTrace
-from pymc_stein.loading.loader import WITHOUT_MODEL, DrawLoader
-from pymc_stein.loading.model_check import run_model_check
-from pymc_stein.loading.options import ModelOptions
-from pymc_stein.model.adapters.lookup import given_or_context
-from pymc_stein.model.broken_identities import find_boundary
+from pymc_stein.measuring.discrepancy import bootstrap_ksd, compute_ksd
+from pymc_stein.model.adapters import resolve_model
+from pymc_stein.model.density import describe_obstacle
+from pymc_stein.numerics import Array, Track
+from pymc_stein.numerics.rows import split_chains
+from pymc_stein.numerics.runtime import untracked
+from pymc_stein.progress import show_progress
+from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.loader import WITHOUT_MODEL, DrawLoader
+from pymc_stein.reading.source import ModelOptions
+from pymc_stein.reading.with_model import run_model_check
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.trace import Trace
+from pymc_stein.weighing.findings import warn_of_stuck_draws
 
 
 class KSDTestResult(NamedTuple):
@@ -110,10 +110,10 @@ def ksd(
     check_entropy_weight(entropy_weight)
     check_kernel(length_scale, beta)
     options = ModelOptions(hessian=hessian, executor=executor, compile_kwargs=compile_kwargs)
-    with showing_progress(progressbar) as track:
+    with show_progress(progressbar) as track:
         sample, basis = _read(idata, model, reference, options, track)
         kernel = SteinKernel.fit(basis, length_scale, beta, standardize, keep_constant=True)
-        return discrepancy(kernel, sample, slice(None), laplacian, entropy_weight, track)
+        return compute_ksd(kernel, sample, slice(None), laplacian, entropy_weight, track)
 
 
 def ksd_by_chain(
@@ -162,12 +162,12 @@ def ksd_by_chain(
     check_entropy_weight(entropy_weight)
     check_kernel(length_scale, beta)
     options = ModelOptions(hessian=hessian, executor=executor, compile_kwargs=compile_kwargs)
-    with showing_progress(progressbar) as track:
+    with show_progress(progressbar) as track:
         sample, basis = _read(idata, model, reference, options, track, by_chain=True)
         kernel = SteinKernel.fit(basis, length_scale, beta, standardize, keep_constant=True)
-        chains = chain_slices(sample.chain)
+        chains = split_chains(sample.chain)
         values = [
-            discrepancy(kernel, sample, rows, laplacian, entropy_weight, track) for rows in chains
+            compute_ksd(kernel, sample, rows, laplacian, entropy_weight, track) for rows in chains
         ]
     labels = [sample.name_chain(sample.chain[rows.start]) for rows in chains]
     return xr.DataArray(values, {"chain": labels}, name="ksd")
@@ -185,7 +185,7 @@ def ksd_test(
 ) -> KSDTestResult:
     """Test whether a trace's draws come from its model's posterior.
 
-    A wild bootstrap flips the signs of long blocks of draws, which allows for autocorrelation.
+    A wild bootstrap flips the signs of long batches of draws, which allows for autocorrelation.
     The test cannot see the weights of separate modes. Stein-thinned draws are chosen for a small
     KSD and so nearly always pass: test before thinning.
 
@@ -222,10 +222,10 @@ def ksd_test(
     check_count("replicates", replicates)
     rng = np.random.default_rng(random_seed)
     options = ModelOptions(executor=executor, compile_kwargs=compile_kwargs)
-    with showing_progress(progressbar) as track:
+    with show_progress(progressbar) as track:
         sample, basis = _read(idata, model, None, options, track)
         kernel = SteinKernel.fit(basis, "median", beta=0.5, standardize=True, keep_constant=True)
-        statistic, p_value = wild_bootstrap(kernel, sample, replicates, rng, track)
+        statistic, p_value = bootstrap_ksd(kernel, sample, replicates, rng, track)
     return KSDTestResult(statistic=statistic, p_value=p_value)
 
 
@@ -238,13 +238,13 @@ def _read(
     by_chain: bool = False,
 ) -> tuple[Sample, Array]:
     """Return the sample, and the points that set the kernel's scales."""
-    if (model := given_or_context(model)) is None:
+    if (model := resolve_model(model)) is None:
         raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
     trace = Trace(idata)
     # Pairs within chains are as many as all pairs of this many draws.
     paired = int(np.linalg.norm(np.bincount(trace.chain))) if by_chain else len(trace)
     check_pairs(paired)
-    interpreted, doubt = _interpreted(trace, model, options, track)
+    interpreted, doubt = _interpret(trace, model, options, track)
     check_pairs(paired, interpreted.graphs.dimension)
     if doubt:
         warn(doubt)
@@ -255,31 +255,33 @@ def _read(
         )
     sample, _ = interpreted.sample(options.hessian)
     warn_of_stuck_draws(sample, "make the KSD large")
-    if boundary := find_boundary(interpreted.draws.density, sample):
+    if boundary := describe_obstacle(interpreted.draws.density, sample):
         warn(f"The KSD is large even for exact draws of this model, because {boundary}.")
     points = sample.points
     if reference is not None:
-        other, _ = _interpreted(Trace(reference), model, replace(options, executor=None), untracked)
+        other, _ = _interpret(Trace(reference), model, replace(options, executor=None), untracked)
         points = other.draws.points[np.isfinite(other.draws.points).all(axis=1)]
         if not len(points):
             raise ValueError("reference has no finite draws. Pass a trace of the same model.")
     return sample, points[:, : sample.dimension]
 
 
-def _interpreted(
+def _interpret(
     trace: Trace, model: pm.Model, options: ModelOptions, track: Track
 ) -> tuple[InterpretedTrace, str]:
     """Also return any doubt. Measuring against another model is a fair question, and no error."""
     loader = DrawLoader(trace, model, options.compile_kwargs)
-    candidates = InterpretedTrace.candidates(loader, executor=options.executor, track=track)
+    interpretations = InterpretedTrace.list_all(loader, executor=options.executor, track=track)
     try:
-        check = run_model_check(candidates, use_convergence=len(candidates) > 1)
+        check = run_model_check(interpretations, use_convergence=len(interpretations) > 1)
     except ModelMismatchError as error:
         doubt = str(error).removesuffix(WITHOUT_MODEL)
-        return InterpretedTrace.as_it_is(loader, options.executor, track), doubt
-    interpreted = check.interpreted or InterpretedTrace.as_it_is(loader, options.executor, track)
+        return InterpretedTrace.read_unchecked(loader, options.executor, track), doubt
+    interpreted = check.interpreted or InterpretedTrace.read_unchecked(
+        loader, options.executor, track
+    )
     if interpreted.interpretation.data:
-        return interpreted, interpreted.interpretation.about_stored_data()
+        return interpreted, interpreted.interpretation.describe_stored_data()
     if check.mismatch:
         return interpreted, f"The KSD is to the model as it is now, but {check.mismatch}."
     return interpreted, ""

@@ -8,12 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_stein.alerts import log
-from pymc_stein.core.inputs.settings import (
-    HessianSource,
-    LengthScale,
-    Method,
-    Settings,
-)
+from pymc_stein.draws.settings import HessianSource, LengthScale, Method, Settings
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -173,21 +168,15 @@ def stein_thin(
     # Imported here: numba and ArviZ would add a quarter or more to the time of importing PyMC.
     import pandas as pd
 
-    from pymc_stein.core.selection import select
-    from pymc_stein.display.progress import showing_progress
-    from pymc_stein.loading.derived import with_outcomes
-    from pymc_stein.loading.options import ModelOptions
-    from pymc_stein.loading.warmup import with_warmup_like_posterior
-    from pymc_stein.loading.without_model import read_without_model
-    from pymc_stein.model.adapters.lookup import given_or_context
-    from pymc_stein.report.record import log_selection, record_selection
-    from pymc_stein.traces.containers import write_groups
-    from pymc_stein.traces.focus import Focus
-    from pymc_stein.traces.formats import DIAGNOSTICS
-    from pymc_stein.traces.origins import rows_to_keep
-    from pymc_stein.traces.result import subset_groups
+    from pymc_stein.model.adapters import resolve_model
+    from pymc_stein.progress import show_progress
+    from pymc_stein.reading.quantities import Focus, attach_outcomes, read_weights
+    from pymc_stein.reading.source import ModelOptions, convert_warmup, read_without_model
+    from pymc_stein.result.origins import Record, locate_keep, read_record
+    from pymc_stein.result.writing import log_selection, record_selection, subset_groups
+    from pymc_stein.selection import select
+    from pymc_stein.traces.containers import DIAGNOSTICS, write_groups
     from pymc_stein.traces.trace import Trace
-    from pymc_stein.traces.weights import Record, read_record, read_weights
 
     settings = Settings(
         draws=draws,
@@ -205,10 +194,10 @@ def stein_thin(
     options = ModelOptions(
         check_model=check_model, hessian=hessian, executor=executor, compile_kwargs=compile_kwargs
     )
-    model = given_or_context(model)
-    offered = with_warmup_like_posterior(idata, model) if include_warmup else idata
+    model = resolve_model(model)
+    offered = convert_warmup(idata, model) if include_warmup else idata
     trace = Trace(offered, include_warmup)
-    earlier = np.zeros(0, int) if keep is None else rows_to_keep(trace, keep)
+    earlier = np.zeros(0, int) if keep is None else locate_keep(trace, keep)
     settings.size(len(trace), len(trace), len(earlier))  # raises before any costly work
     priority = None if focus is None else Focus.read(trace, focus)
     record = read_record(keep, trace) if keep is not None and method == "anchored" else Record()
@@ -222,25 +211,25 @@ def stein_thin(
             masses = record.correction
             masses[earlier] = np.maximum(masses[earlier], masses[masses > 0].min())
 
-    with showing_progress(progressbar) as track:
+    with show_progress(progressbar) as track:
         if model is None and not in_force.debias:
             source = read_without_model(trace)
         else:  # only this needs the internal names of PyMC and PyTensor
-            from pymc_stein.loading.with_model import read_with_model
+            from pymc_stein.reading.with_model import read_with_model
 
             source = read_with_model(trace, model, settings, options, track)
         if masses is not None:
-            source = source.weighted_by(masses)
+            source = source.attach_weights(masses)
             if debias and source.is_moved_off_its_model(trace):
                 log.info(
                     "The weights move the draws off the sampled model, so it corrects nothing."
                 )
                 in_force = replace(settings, debias=False)
-        sample = with_outcomes(source.sample, source.rows, trace)
+        sample = attach_outcomes(source.sample, source.rows, trace)
         if priority is not None:
-            sample = priority.added_to(sample, source.rows)
+            sample = priority.attach_to(sample, source.rows)
         if keep is not None:
-            sample = sample.keeping(earlier, source.rows)
+            sample = sample.start_with(earlier, source.rows)
             sample = replace(sample, checks_keep=masses is None and not record.is_complete)
         source = source._replace(sample=sample)
         selection = select(sample, in_force, track)

@@ -6,8 +6,7 @@ import pymc as pm
 import pytensor
 import pytest
 
-from pymc_stein.alerts import log
-from pymc_stein.fallbacks import SWITCH
+from pymc_stein.alerts import SWITCH, log
 from tests.helpers import PYMC_NUTS, normal_model
 
 

@@ -17,8 +17,8 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import logsumexp, softmax
 
 from pymc_stein import SteinWarning
-from pymc_stein.loading.interpreted_trace import InterpretedTrace
-from pymc_stein.loading.loader import DrawLoader
+from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.loader import DrawLoader
 from pymc_stein.traces.containers import read_groups, write_groups
 from pymc_stein.traces.trace import Trace
 
@@ -79,7 +79,7 @@ def sources(thinned):
 
 def evaluated(idata, model, hessian="auto"):
     """Return the sample that the core would see."""
-    joined = InterpretedTrace.as_it_is(DrawLoader(Trace(idata), model, None))
+    joined = InterpretedTrace.read_unchecked(DrawLoader(Trace(idata), model, None))
     return joined.sample(hessian)[0]
 
 

@@ -18,7 +18,7 @@ from benchmarks.quality.distribution import Yardstick
 from benchmarks.quality.yardstick import Quantities, contrasts
 from benchmarks.reporting import DOCS
 from pymc_stein import energy_distance
-from pymc_stein.core.search.shares import SHARES
+from pymc_stein.search.terms import SHARES
 
 
 def test_every_benchmark_can_be_imported(monkeypatch):
@@ -38,7 +38,7 @@ def test_every_benchmark_can_be_imported(monkeypatch):
 def test_each_variant_of_the_ablation_names_something_real():
     for variant in VARIANTS.values():
         for name in variant.changes:
-            pkgutil.resolve_name(f"pymc_stein.core.{name}")
+            pkgutil.resolve_name(f"pymc_stein.{name}")
     case = cases.focus_case(10, "3 nonlinear scalars")
     case.runs = 4
     errors = measuring.measure(case, {"focus": VARIANTS["focus"]})

@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 from pymc_stein import SteinWarning, sample_posterior_predictive
-from pymc_stein.fallbacks import Attempt
+from pymc_stein.alerts import Attempt
 from pymc_stein.internals import of_pymc
-from pymc_stein.internals.of_xarray import is_in_memory
+from pymc_stein.traces.containers import is_in_memory
 from tests.helpers import dataset, group, normal_model
 
 TRACE = dataset(mu=np.linspace(-1, 1, 20), tau=np.linspace(1, 2, 20))
@@ -73,6 +73,6 @@ def test_an_internal_name_that_has_moved_fails_only_what_needs_it(monkeypatch, r
     assert of_pymc.rewrite_pregrad is pm.pytensorf.rewrite_pregrad
 
     assert is_in_memory(xr.Variable("x", [1]))
-    monkeypatch.setattr("pymc_stein.traces.result.is_in_memory", lambda _: is_in_memory(object()))
+    monkeypatch.setattr("pymc_stein.result.writing.is_in_memory", lambda _: is_in_memory(object()))
     thinned = pm.stein_thin(dataset(x=rng.normal(size=(400, 2))), normal_model(2), draws=20)
     assert group(thinned)["x"].shape == (1, 20, 2)

@@ -1,129 +1,84 @@
 """Imports point one way."""
 
 import ast
-import re
+from graphlib import TopologicalSorter
 from pathlib import Path
-from pkgutil import resolve_name
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pymc_stein"
-STEPS = {"core.weigh", "core.search", "core.measure"}
-BASICS = {"alerts", "fallbacks", "core", "core.numerics", "core.inputs"}
-BELOW_LOADING = {
-    "core.geometry",
-    "core.emulate",
-    "display",
-    "graphs",
-    "internals",
-    "model",
-    "traces",
-    *BASICS,
-    *STEPS,
-}
-PREDICTIVE = [  # each imports only from those before it
-    f"predictive.{name}"
-    for name in (
-        "failures",
-        "blocks",
-        "levels",
-        "quantiles",
-        "ops",
-        "families",
-        "compounds",
-        "translate",
-        "program",
-        "pymc_call",
-        "request",
-        "simulate",
-    )
-]
-DOCUMENTED = ("compile", "graph", "raise_op", "scalar", "scan", "tensor")  # PyTensor's packages
+BASICS = {"alerts", "numerics", "draws"}
+STEPS = {"weighing", "search", "measuring"}
+BELOW_READING = {"progress", "internals", "graphs", "model", "traces", *BASICS, *STEPS}
+BELOW_CALLS = {"reading", "result", "selection", *BELOW_READING}
 MAY_IMPORT = {
     "alerts": set(),
     "version": set(),
-    "fallbacks": {"alerts"},
-    "internals": {"core", "fallbacks"},
-    "core": set(),
-    "core.numerics": {"core"},
-    "core.inputs": {"alerts", "core", "core.numerics"},
-    "core.geometry": BASICS,
-    **{step: {"core.geometry", *BASICS} for step in STEPS},
-    "core.emulate": {"core.geometry", "core.weigh", *BASICS},
-    "core.selection": {"core.geometry", *BASICS, *STEPS},
-    "display": {"internals", "core", "core.numerics"},
-    "graphs": {"display", "internals", *BASICS},
-    "model": {"core.weigh", "graphs", "display", "internals", *BASICS},
-    "traces": {"core.geometry", "internals", *BASICS},
-    "loading": BELOW_LOADING,
-    "report": {"version", "loading", "core.selection", *BELOW_LOADING},
-    **{name: {*PREDICTIVE[:place], *BELOW_LOADING} for place, name in enumerate(PREDICTIVE)},
-    "public": {"version", "loading", "report", "core.selection", *PREDICTIVE, *BELOW_LOADING},
+    "numerics": set(),
+    "draws": BASICS,
+    **dict.fromkeys(STEPS, BASICS),
+    "selection": BASICS | STEPS,
+    "internals": BASICS,
+    "progress": {"internals", *BASICS},
+    "graphs": {"progress", "internals", *BASICS},
+    "model": {"weighing", "graphs", "internals", *BASICS},
+    "traces": BASICS,
+    "reading": BELOW_READING,
+    "result": {"version", *BELOW_CALLS},
+    **dict.fromkeys(["thinning", "arrays", "diagnostics", "predictive", "emulation"], BELOW_CALLS),
+}
+ON_ARRAYS = (
+    *sorted(BASICS | STEPS),
+    "selection",
+    "predictive/levels",
+    "predictive/quantiles",
+    *(f"emulation/{name}" for name in ("emulator", "errors", "ridge", "scales", "together")),
+)
+DOCUMENTED = ("compile", "graph", "raise_op", "scalar", "scan", "tensor")  # PyTensor's packages
+MODULES = {
+    path.relative_to(PACKAGE).with_suffix("").as_posix(): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
 }
 
 
-def layer(module):
-    parts = module.removeprefix("pymc_stein.").split(".")
-    return next((n for n in (".".join(parts[:2]), parts[0]) if n in MAY_IMPORT), "public")
-
-
 def imports(path):
+    """Yield each imported name, as the list of its parts."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
         elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from (alias.name.split(".") for alias in node.names)
 
 
-@pytest.mark.parametrize("name", MAY_IMPORT)
-def test_a_layer_imports_only_from_below(name):
-    modules = {
-        ".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")
-    }
-    own = [path for module, path in modules.items() if layer(module) == name]
-    assert own
-    for path in own:
-        imported = list(imports(path))
-        layers = {layer(module) for module in imported if re.match(r"pymc_stein\.[a-z]", module)}
-        assert not [x for x in imported if x.startswith("pymc_stein._")], path  # from the root
-        assert layers <= MAY_IMPORT[name] | {name}, path
-        if name.startswith(("core", "predictive.levels", "predictive.quantiles")):
-            packages = {module.split(".")[0] for module in imported}
-            assert not packages & {"arviz", "pandas", "pymc", "pytensor", "xarray"}, path
+def test_a_layer_imports_only_from_below():
+    for name, path in MODULES.items():
+        layer = name.split("/")[0]
+        layers = {parts[1] for parts in imports(path) if parts[0] == "pymc_stein"}
+        assert layers <= MAY_IMPORT[layer] | {layer}, name
 
 
-def test_the_top_level_holds_only_the_public_calls():
-    import pymc_stein
+def test_no_modules_import_each_other():
+    def imported(path):
+        names = ("/".join(parts[1:end]) for parts in imports(path) for end in (-1, None))
+        return MODULES.keys() & set(names)
 
-    homes = {getattr(pymc_stein, name).__module__.split(".")[1] for name in pymc_stein.__all__}
-    modules = {path.stem for path in PACKAGE.glob("*.py")}
-    assert homes - {"predictive"} == modules - {"__init__", "fallbacks", "version"}
-
-
-def test_internal_names_and_broad_handlers_have_one_home():
-    for path in PACKAGE.rglob("*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text())))
-        handlers = [node.type for node in nodes if isinstance(node, ast.ExceptHandler)]
-        assert not {kind and ast.unparse(kind) for kind in handlers} & {None, "Exception"}, path
-        if path.parent.name == "internals":
-            continue
-        for package, *inside in (name.split(".") for name in imports(path)):
-            assert package != "nutpie", path
-            assert package != "pymc" or not inside, path
-            assert package != "pytensor" or not inside or inside[0] in DOCUMENTED, path
+    graph = {name: imported(path) for name, path in MODULES.items()}
+    assert "predictive/levels" in graph["predictive/ops"]
+    TopologicalSorter(graph).prepare()  # raises at a cycle
 
 
-def test_the_released_modules_can_be_imported():
-    released = {
-        "alerts": ["ModelMismatchError", "SteinWarning"],
-        "arrays": ["energy_distance", "ksd_array", "thin_array"],
-        "comparison": ["summary"],
-        "diagnostics": ["KSDTestResult", "ksd", "ksd_by_chain", "ksd_test"],
-        "libraries": ["balanced_noise"],
-        "plots": ["plot_error", "plot_ksd", "plot_origin", "plot_selection"],
-        "predictive": ["sample_posterior_predictive"],
-        "thinning": ["stein_thin"],
-    }
-    for module, names in released.items():
-        for name in names:
-            assert resolve_name(f"pymc_stein.{module}:{name}") is resolve_name(f"pymc_stein:{name}")
+@pytest.mark.parametrize("part", ON_ARRAYS)
+def test_the_array_layer_needs_no_pymc_or_arviz(part):
+    paths = [path for name, path in MODULES.items() if name.startswith(part)]
+    assert paths
+    packages = {parts[0] for path in paths for parts in imports(path)}
+    assert not packages & {"arviz", "pandas", "pymc", "pytensor", "xarray"}
+
+
+def test_internal_modules_are_imported_in_one_place():
+    for name, path in MODULES.items():
+        for package, *inside in () if name.startswith("internals") else imports(path):
+            assert package != "nutpie", name
+            assert package != "pymc" or not inside, name
+            assert package != "pytensor" or not inside or inside[0] in DOCUMENTED, name

@@ -15,7 +15,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_stein
-from pymc_stein.display import progress
+from pymc_stein import progress
 from tests.helpers import dataset, normal_model, origins
 
 

@@ -11,7 +11,7 @@ from benchmarks.quality.posteriors import all_posteriors
 from benchmarks.quality.targets import CHAINS, DRAWS, SIZE, all_targets, to_posterior
 from benchmarks.quality.thinning import evaluated
 from benchmarks.quality.yardstick import contrasts
-from pymc_stein.core.inputs.sample import Predictions, Sample
+from pymc_stein.draws.sample import Predictions, Sample, Table
 
 RUNS, REFERENCE = 20, 20_000
 SAMPLED_RUNS = 5  # of Metropolis and ADVI, which are slow to make
@@ -80,7 +80,7 @@ def focus_case(dimension, name):
     def run(seed):
         points = np.random.default_rng(seed).normal(size=(SIZE, dimension))
         logp = -(points**2).sum(axis=1) / 2
-        return Sample(points, CHAIN, -points, logp, focus=compute(points)), reference, kinds
+        return Sample(points, CHAIN, -points, logp, focus=Table(compute(points))), reference, kinds
 
     return Case("a focus", f"{name}, d = {dimension}", run)
 
@@ -193,7 +193,7 @@ def named_case(width=150):
 
     def run(seed):
         sample, *known = case.run(seed)
-        return replace(sample, deterministics=named(sample.points)), *known
+        return replace(sample, deterministics=Table(named(sample.points))), *known
 
     return replace(case, run=run)
 
@@ -210,7 +210,7 @@ def stored_case(width=10, count=20):
 
     def run(seed):
         sample, *known = case.run(seed)
-        return replace(sample, outcomes=outcomes(sample.points)), *known
+        return replace(sample, outcomes=Table(outcomes(sample.points))), *known
 
     return replace(case, run=run)
 
@@ -222,7 +222,7 @@ def focus_and_named_case(name):
     def run(seed):
         sample, *known = case.run(seed)
         products = [sample.points * np.roll(sample.points, lag, axis=1) for lag in (1, 2)]
-        return replace(sample, deterministics=np.hstack(products)), *known
+        return replace(sample, deterministics=Table(np.hstack(products))), *known
 
     return replace(case, group="a focus and Deterministics", run=run)
 

@@ -9,17 +9,17 @@ import numpy as np
 
 from benchmarks.ablation.cases import FEW
 from benchmarks.quality.yardstick import STATISTICS, EnergyDistance, Quantities
-from pymc_stein.core import selection, weigh
-from pymc_stein.core.geometry.features import Features
-from pymc_stein.core.inputs.settings import Settings
-from pymc_stein.core.numerics.runtime import untracked
+from pymc_stein import selection
+from pymc_stein.draws.features import Features
+from pymc_stein.draws.settings import Settings
+from pymc_stein.numerics.runtime import untracked
 
 KEPT, JOINT_REFERENCE = 100, 4000
 WHOLE = "the whole method"
 
 
 class Variant(NamedTuple):
-    """`changes` replaces names within `pymc_stein.core`, in the groups that it can affect."""
+    """`changes` replaces names within `pymc_stein`, in the groups that it can affect."""
 
     changes: dict
     groups: str = ""  # a part of their names, or several with "|" between
@@ -48,17 +48,17 @@ def judge(reference, kinds):
 def selections(sample, debias, variants):
     """Yield each variant's rows. Those steps that a variant leaves alone are not run again."""
     settings = Settings(draws=KEPT, debias=debias)
-    weighed = weigh.weigh(sample, KEPT, debias, untracked)
+    weighed = selection.weigh(sample, KEPT, debias, untracked)
     features = Features(weighed[0].sample, weighed[0].weights, True, untracked)
     for name, variant in variants.items():
         changes = dict(variant.changes)
         if not variant.affects("weigh"):
-            changes["weigh.weigh"] = lambda *_: weighed
-            if not variant.affects("geometry"):
+            changes["selection.weigh"] = lambda *_: weighed
+            if not variant.affects("draws"):
                 changes["selection.Features"] = lambda *_: features
         with ExitStack() as patches:
             for target, value in changes.items():
-                patches.enter_context(patch(f"pymc_stein.core.{target}", value))
+                patches.enter_context(patch(f"pymc_stein.{target}", value))
             yield name, selection.select(sample, settings, untracked).rows
 
 

@@ -1,8 +1,7 @@
 """The default method less one thing. docs/methods.md has a row for each but the control."""
 
 from benchmarks.ablation.measuring import Variant
-from pymc_stein.core.search.quantity_term import QuantityShares
-from pymc_stein.core.search.shares import SHARES
+from pymc_stein.search.terms import SHARES, QuantityShares
 
 CONTROL = "nothing"  # a change that cannot matter shows how large a loss chance can give
 NEVER = 10**9
@@ -15,7 +14,7 @@ def with_shares(groups="", **shares):
 
 
 def in_the_weights(groups, **constants):
-    return Variant({f"weigh.stein_weights.{k}": x for k, x in constants.items()}, groups)
+    return Variant({f"weighing.tilting.{k}": x for k, x in constants.items()}, groups)
 
 
 def inward(marginals, variances=0.0, outward=False):
@@ -30,7 +29,7 @@ VARIANTS = {
     "covariance": with_shares(covariance=0.0),
     "narrow spreads": with_shares("600", narrow_spreads=0.0),
     "pairs": with_shares(LOW_DIMENSIONS, pairs=0.0),
-    "whitening": Variant({"geometry.whitening._MOST_COORDINATES": 0}, "few parameters, no"),
+    "whitening": Variant({"draws.geometry._MOST_COORDINATES": 0}, "few parameters, no"),
     "parameters": with_shares(parameters=0.0),
     "predictions": with_shares("parameters, model", predictions=0.0),
     "focus": with_shares("focus", focus=0.0),
@@ -42,15 +41,15 @@ VARIANTS = {
     "variances": with_shares(variances=0.0),
     "tails": with_shares(LOW_DIMENSIONS, tails=0.0),
     "outward tails": Variant({"search.anchored.QuantityShares": inward}, LOW_DIMENSIONS),
-    "variables alike": Variant({"geometry.features._VARIABLES_ALIKE": 0.0}, "parameters, model"),
-    "Stein share's growth": Variant({"search.shares._STEIN_SHARE_A_SQUARED_TILT": 0.0}, BIASED),
-    "its fading": Variant({"search.shares._STEIN_FADES_FROM": NEVER}, BIASED),
+    "variables alike": Variant({"draws.features._VARIABLES_ALIKE": 0.0}, "parameters, model"),
+    "Stein share's growth": Variant({"search.terms._STEIN_SHARE_A_SQUARED_TILT": 0.0}, BIASED),
+    "its fading": Variant({"search.terms._STEIN_FADES_FROM": NEVER}, BIASED),
     "swaps": Variant({"search.anchored._MOST_PASSES": 0}),
     "further passes": Variant({"search.anchored._MOST_PASSES": 1}),
-    "burn-in": Variant({"weigh.burn_in._SHORTEST_BURN_IN": NEVER}, BIASED),
+    "burn-in": Variant({"weighing.checks._SHORTEST_BURN_IN": NEVER}, BIASED),
     "whitened identities": in_the_weights("few parameters, model|" + BIASED, _WHITEN_UP_TO=0),
     "identities of pairs": in_the_weights("few parameters, model|" + BIASED, _ALL_PAIRS_UP_TO=0),
     "the narrowest direction": in_the_weights(BIASED, TOO_NARROW=0.0),
     "clear failures": in_the_weights(BIASED, _CLEAR_FAILURE=NEVER),
-    "least support": Variant({"weigh.weighing._LEAST_SUPPORT": 0.0}, BIASED),
+    "least support": Variant({"weighing.weigh._LEAST_SUPPORT": 0.0}, BIASED),
 }

@@ -8,12 +8,12 @@ import pymc as pm
 import xarray as xr
 
 from benchmarks.reporting import DOCS
-from pymc_stein.core.inputs.settings import Settings
-from pymc_stein.core.numerics.runtime import untracked
-from pymc_stein.core.selection import select
-from pymc_stein.loading.interpreted_trace import InterpretedTrace
-from pymc_stein.loading.loader import DrawLoader
-from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
+from pymc_stein.draws.settings import Settings
+from pymc_stein.model.hessian import BoundedHessianDiagonals
+from pymc_stein.numerics.runtime import untracked
+from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.loader import DrawLoader
+from pymc_stein.selection import select
 from pymc_stein.traces.trace import Trace
 
 METHODS = ["stein", "regularized", "anchored"]
@@ -51,7 +51,7 @@ def evaluated(points, model):
     """Evaluate the model as `stein_thin` does, but once for all the calls on the same draws."""
     if _last.get("points") is not points or _last["model"] is not model:
         trace = Trace(as_posterior(points, model.free_RVs[0].name))
-        joined = InterpretedTrace.as_it_is(DrawLoader(trace, model, None))
+        joined = InterpretedTrace.read_unchecked(DrawLoader(trace, model, None))
         sample, _ = joined.sample("auto")
         _last.update(points=points, model=model, evaluated=(sample, joined.draws.density))
     return _last["evaluated"]

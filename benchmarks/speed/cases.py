@@ -94,7 +94,7 @@ def whole_call(name, posteriordb):
     idata, sampling = timed(lambda: pm.sample(chains=4, cores=2, random_seed=0, **options))
     first = timed(lambda: pymc_stein.stein_thin(idata, **options))[1]
 
-    from pymc_stein.model.bounded_hessian import BoundedHessianDiagonals
+    from pymc_stein.model.hessian import BoundedHessianDiagonals
 
     spent, call = [], BoundedHessianDiagonals.__call__
 

@@ -18,11 +18,11 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.core.types import Array
-from pymc_stein.display.progress import long_step
 from pymc_stein.graphs.in_numpy import IN_NUMPY
-from pymc_stein.internals.of_nutpie import as_nutpie_calls
 from pymc_stein.internals.of_pymc import compile as compile_pymc
+from pymc_stein.internals.of_pytensor import call_like_nutpie
+from pymc_stein.numerics import Array
+from pymc_stein.progress import announce_if_slow
 
 Data = Mapping[SharedVariable, Array]
 """Values to use in place of those that some of a model's shared variables hold."""
@@ -43,7 +43,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=guard.reset)  # its holder may not exist in the child
 
 
-def shared_leaves(outputs: Iterable[Variable]) -> list[SharedVariable]:
+def find_shared_data(outputs: Iterable[Variable]) -> list[SharedVariable]:
     """Return the shared data that a graph reads."""
     return [
         leaf
@@ -62,7 +62,7 @@ def is_shared_generator(variable: Variable) -> bool:
     return isinstance(variable, SharedVariable) and is_generator(variable)
 
 
-def generators_of(outputs: Iterable[Variable]) -> list[SharedVariable]:
+def find_generators(outputs: Iterable[Variable]) -> list[SharedVariable]:
     """Return the generators that a graph draws from. PyMC's search misses `pymc.dims`' own."""
     return list(filter(is_shared_generator, graph_inputs(list(outputs))))
 
@@ -72,7 +72,7 @@ def is_random(outputs: Iterable[Variable]) -> bool:
     return any(map(is_generator, graph_inputs(list(outputs))))
 
 
-def safe_to_keep(results: list[Any]) -> list[Any]:
+def _copy_scalars(results: list[Any]) -> list[Any]:
     """Copy single numbers, whose storage PyTensor's `vm` linker fills again at the next call."""
     return [
         result.copy() if isinstance(result, np.ndarray) and result.size == 1 else result
@@ -86,7 +86,7 @@ class _Detached:
     def __init__(self, outputs: list[Variable]) -> None:
         self.twins = {
             leaf: type(leaf)(type=leaf.type, value=leaf.get_value(borrow=True), strict=False)
-            for leaf in shared_leaves(outputs)
+            for leaf in find_shared_data(outputs)
         }
         self.outputs = clone_replace(outputs, self.twins)
 
@@ -134,7 +134,7 @@ class PointFunction:
             values = [twin.get_value(borrow=True) for twin in self._graph.twins.values()]
             return sha256(self._identity + pickle.dumps(values)).digest()
 
-    def pickled(self, data: Data) -> bytes:
+    def serialize(self, data: Data) -> bytes:
         """Return a copy of this function that is not compiled, with `data` in place."""
         with guard.lock:
             self._graph.load(data)
@@ -152,7 +152,7 @@ class PointFunction:
             self._graph.load(data)
             if self._compiled is not None:
                 return self._map(typed)
-            with long_step("Compiling the model's derivatives"):
+            with announce_if_slow("Compiling the model's derivatives"):
                 # PyMC's compile makes invalid parameters give a log density of -inf.
                 options = {"on_unused_input": "ignore", **self._compile_kwargs}
                 self._compiled = compile_pymc(self.inputs, self._graph.outputs, **options)
@@ -162,6 +162,6 @@ class PointFunction:
     def _map(self, arguments: list[Array]) -> list[Array]:
         function = self._compiled
         if self._like_nutpie:
-            function = as_nutpie_calls(function, [argument[0] for argument in arguments])
-        rows = map(safe_to_keep, map(function, *arguments))
+            function = call_like_nutpie(function, [argument[0] for argument in arguments])
+        rows = map(_copy_scalars, map(function, *arguments))
         return [np.array(values, float) for values in zip(*rows, strict=True)]

@@ -13,15 +13,14 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 
-from pymc_stein.core.types import Array
-from pymc_stein.display.progress import long_step
-from pymc_stein.graphs.branches import always_run
-from pymc_stein.graphs.compiling import generators_of, guard
+from pymc_stein.graphs.compiling import find_generators, guard
 from pymc_stein.graphs.in_numpy import AS_WRITTEN, is_quick
-from pymc_stein.graphs.index_checks import with_index_checks
-from pymc_stein.graphs.rewriting import is_tensor, nodes_of, rebuilt
+from pymc_stein.graphs.index_checks import add_index_checks
+from pymc_stein.graphs.rewriting import find_always_run, is_tensor, list_nodes, rebuild
 from pymc_stein.internals.of_pymc import compile as compile_pymc
 from pymc_stein.internals.of_pytensor import generator_converter, is_lazy
+from pymc_stein.numerics import Array
+from pymc_stein.progress import announce_if_slow
 
 Options = Mapping[str, Any]
 """The user's ``compile_kwargs``."""
@@ -55,18 +54,18 @@ class Function:
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], options: Options
     ) -> None:
         leaves = [variable.type() for variable in inputs]
-        outputs = rebuilt(outputs, given=dict(zip(inputs, leaves, strict=True)))
-        self._generators = generators_of(outputs)
+        outputs = rebuild(outputs, given=dict(zip(inputs, leaves, strict=True)))
+        self._generators = find_generators(outputs)
         states = [generator.type() for generator in self._generators]
-        outputs = rebuilt(outputs, given=dict(zip(self._generators, states, strict=True)))
+        outputs = rebuild(outputs, given=dict(zip(self._generators, states, strict=True)))
         arguments = [*leaves, *(pytensor.In(state, mutable=True) for state in states)]
         self._dtypes = [np.dtype(output.dtype) for output in outputs]
         options = {**options, "on_unused_input": "ignore"}
-        with guard.lock, long_step("Compiling the model"):
+        with guard.lock, announce_if_slow("Compiling the model"):
             options["mode"] = options.get("mode") or default_mode()
-            outputs = rebuilt(outputs, _with_own_results)
+            outputs = rebuild(outputs, _copy_wrapped_results)
             if options["mode"] is not AS_WRITTEN:
-                outputs = with_index_checks(outputs)
+                outputs = add_index_checks(outputs)
             self._function = compile_pymc(arguments, outputs, **options)
         self._function.trust_input = True
         self._as_state = generator_converter(options["mode"])
@@ -77,10 +76,10 @@ class Function:
         ]
         with np.errstate(all="ignore"):  # a switch evaluates both of its sides
             results = self._function(*arguments, *states)
-        return list(map(_copied, results, self._dtypes))
+        return list(map(_copy_result, results, self._dtypes))
 
 
-def mostly_in_numpy(
+def compile_slow_parts(
     inputs: Sequence[Variable], outputs: Sequence[Variable], options: Options
 ) -> Function:
     """A few hundred calls seldom repay compiling, unless NumPy would loop in Python.
@@ -88,8 +87,8 @@ def mostly_in_numpy(
     A mode that the user gives compiles all but this package's own Ops.
     """
     leaves = [variable.type() for variable in inputs]
-    outputs = rebuilt(outputs, given=dict(zip(inputs, leaves, strict=True)))
-    nodes = nodes_of(outputs)
+    outputs = rebuild(outputs, given=dict(zip(inputs, leaves, strict=True)))
+    nodes = list_nodes(outputs)
     tensors = {read for node in nodes for read in node.inputs if is_tensor(read)}
     new: dict[Variable, Variable] = {}
     for part in _split_at_own_ops(outputs):
@@ -100,11 +99,11 @@ def mostly_in_numpy(
         readers = (node for node in nodes if node not in part)
         wanted = [*outputs, *(read for node in readers for read in node.inputs)]
         writes = [read for read in dict.fromkeys(wanted) if read.owner in part and is_tensor(read)]
-        reads = [read for read in read_from(outside, writes) if not isinstance(read, Constant)]
+        reads = [read for read in find_sources(outside, writes) if not isinstance(read, Constant)]
         if writes:
             op = _Compiled(Function(reads, writes, options), [write.type for write in writes])
-            new |= zip(writes, op.make_node(*rebuilt(reads, given=new)).outputs, strict=True)
-    return Function(leaves, rebuilt(outputs, given=new), {"mode": AS_WRITTEN})
+            new |= zip(writes, op.make_node(*rebuild(reads, given=new)).outputs, strict=True)
+    return Function(leaves, rebuild(outputs, given=new), {"mode": AS_WRITTEN})
 
 
 def _split_at_own_ops(outputs: Sequence[Variable]) -> list[set[Apply]]:
@@ -112,10 +111,10 @@ def _split_at_own_ops(outputs: Sequence[Variable]) -> list[set[Apply]]:
 
     This package's Ops and lazy branches stay outside. What only a branch needs is a set alone.
     """
-    unconditional = set(always_run(outputs))
+    unconditional = set(find_always_run(outputs))
     depths: dict[Apply | None, int] = {None: 0}
     parts: dict[tuple[int, int], set[Apply]] = defaultdict(set)
-    for number, node in enumerate(nodes_of(outputs)):
+    for number, node in enumerate(list_nodes(outputs)):
         stays_outside = type(node.op).__module__.startswith("pymc_stein.") or is_lazy(node)
         is_cut = stays_outside or node not in unconditional
         depths[node] = is_cut + max((depths[read.owner] for read in node.inputs), default=0)
@@ -124,9 +123,9 @@ def _split_at_own_ops(outputs: Sequence[Variable]) -> list[set[Apply]]:
     return [parts[key] for key in sorted(parts)]
 
 
-def read_from(known: Collection[Variable], targets: Sequence[Variable]) -> list[Variable]:
+def find_sources(known: Collection[Variable], targets: Sequence[Variable]) -> list[Variable]:
     """Return the `known` variables that `targets` are computed from."""
-    inputs = (variable for node in nodes_of(targets, known) for variable in node.inputs)
+    inputs = (variable for node in list_nodes(targets, known) for variable in node.inputs)
     return [variable for variable in dict.fromkeys([*targets, *inputs]) if variable in known]
 
 
@@ -147,7 +146,7 @@ class _Compiled(Op):
             cell[0] = result
 
 
-def _with_own_results(node: Apply) -> list[Variable] | None:
+def _copy_wrapped_results(node: Apply) -> list[Variable] | None:
     """A wrapped function may return one work array, which its next call in the graph refills."""
     op = node.op
     if type(op) is not FromFunctionOp:
@@ -163,7 +162,7 @@ def _with_own_results(node: Apply) -> list[Variable] | None:
     return Apply(twin, node.inputs, [output.type() for output in node.outputs]).outputs
 
 
-def _copied(value: Any, declared: np.dtype) -> Array:
+def _copy_result(value: Any, declared: np.dtype) -> Array:
     """Copy a result, which may be a view, or a work array that the next call fills again.
 
     A running count of booleans is declared as one too, and keeps the wider type that it has.

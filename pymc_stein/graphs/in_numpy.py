@@ -17,14 +17,14 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import discrete_dtypes
 
-from pymc_stein.graphs.rewriting import inlined, nodes_of
+from pymc_stein.graphs.rewriting import inline, list_nodes
 from pymc_stein.internals.of_pytensor import AFTER_ALL_REWRITES, lazy_python_linker
 
 _STANDARD = ("pytensor.tensor", "pytensor.compile.ops", "pytensor.xtensor.basic", "pymc_stein.")
 
 
 @node_rewriter([Elemwise])
-def _on_whole_arrays(_: FunctionGraph, node: Apply) -> list[Variable] | None:
+def _spell_out(_: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Spell out what PyTensor would apply in a Python loop, or refuse for its many operands.
 
     Each case must equal its Op for every input, which tests/graphs/test_in_numpy.py holds.
@@ -54,13 +54,13 @@ def _on_whole_arrays(_: FunctionGraph, node: Apply) -> list[Variable] | None:
 
 
 @node_rewriter([OpFromGraph])
-def _opened(_: FunctionGraph, node: Apply) -> list[Variable] | None:
+def _inline(_: FunctionGraph, node: Apply) -> list[Variable] | None:
     """An inner graph, such as a softmax, would wait seconds for the C compiler in any mode."""
-    return inlined(node)
+    return inline(node)
 
 
 # They come last, as PyTensor's own rewrites would merge the sums and products again.
-_STAND_INS = in2out(_on_whole_arrays, _opened, name="stand_ins", ignore_newtrees=False)
+_STAND_INS = in2out(_spell_out, _inline, name="stand_ins", ignore_newtrees=False)
 _ONLY_MERGING = RewriteDatabaseQuery(["merge", "local_useless_unbatched_blockwise"])
 
 IN_NUMPY = Mode(linker="py", optimizer="fast_compile").register((_STAND_INS, AFTER_ALL_REWRITES))
@@ -69,12 +69,12 @@ IN_NUMPY = Mode(linker="py", optimizer="fast_compile").register((_STAND_INS, AFT
 AS_WRITTEN = Mode(linker=lazy_python_linker(), optimizer=_ONLY_MERGING).register(
     (_STAND_INS, AFTER_ALL_REWRITES)
 )
-"""The same for graphs that are `rewritten` already."""
+"""The same for graphs that have been through `stabilize`."""
 
 
 def suits_numpy(outputs: Iterable[Variable]) -> bool:
     """Whether a graph is free of loops, and of code that may be slow unless it is compiled."""
-    return all(map(is_quick, nodes_of(outputs)))
+    return all(map(is_quick, list_nodes(outputs)))
 
 
 def is_quick(node: Apply) -> bool:

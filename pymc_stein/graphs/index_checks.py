@@ -1,8 +1,8 @@
 """Find indices that are out of range, which kill the process under PyTensor's numba backend.
 
-`with_index_checks` compiles checks into a graph, inside its loops too. A gradient must stay the
-sampler's own graph, to be found in the cache. So `index_trials` tries its indices once in NumPy,
-which serves for those that the data decide.
+`add_index_checks` compiles checks into a graph, inside its loops too. A gradient must stay the
+sampler's own graph, to be found in the cache. So `build_index_trials` tries its indices once in
+NumPy, which serves for those that the data decide.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,7 +28,7 @@ from pytensor.tensor.type import TensorType
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_stein.graphs.in_numpy import IN_NUMPY
-from pymc_stein.graphs.rewriting import inlined, inner_graph, rebuilt
+from pymc_stein.graphs.rewriting import bind_inner_graph, inline, rebuild
 from pymc_stein.internals.of_pytensor import BEFORE_ALL_REWRITES
 
 _IN_RANGE = CheckAndRaise(
@@ -41,12 +41,12 @@ _UNCHECKED = tuple(
 )
 
 
-def with_index_checks(outputs: Sequence[Variable]) -> list[Variable]:
+def add_index_checks(outputs: Sequence[Variable]) -> list[Variable]:
     """Return a graph that raises IndexError where that of `outputs` would overrun."""
-    return rebuilt(outputs, _checked)
+    return rebuild(outputs, _check_node)
 
 
-def checking_indices(mode: Mode | str | None) -> Mode:
+def add_checks_to_mode(mode: Mode | str | None) -> Mode:
     """Return a mode that adds the checks to whatever it compiles."""
     return get_mode(mode).register((_AddChecks(), BEFORE_ALL_REWRITES))
 
@@ -54,41 +54,41 @@ def checking_indices(mode: Mode | str | None) -> Mode:
 class _AddChecks(GraphRewriter):
     def apply(self, fgraph: FunctionGraph) -> None:
         for node in fgraph.toposort():
-            if results := _checked(node):
+            if results := _check_node(node):
                 fgraph.replace_all(list(zip(node.outputs, results, strict=True)))
 
 
-def _checked(node: Apply) -> list[Variable] | None:
+def _check_node(node: Apply) -> list[Variable] | None:
     op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
     if isinstance(op, Scan | OpFromGraph):
-        if (checked := _with_checks_inside(op)) is None:
+        if (checked := _check_inside(op)) is None:
             return None
         if isinstance(node.op, OpFromGraph):
-            return with_index_checks(inlined(node) or [])
+            return add_index_checks(inline(node) or [])
         if isinstance(node.op, Blockwise):
             checked = Blockwise(checked, signature=node.op.signature)
-        return _typed_like(node.outputs, checked.make_node(*node.inputs).outputs)
+        return _convert_like(node.outputs, checked.make_node(*node.inputs).outputs)
     inputs = list(node.inputs)
-    for place, axis in _indices(op, node):
-        inputs[place] = _within(inputs[place], inputs[0], axis)
+    for place, axis in _find_indices(op, node):
+        inputs[place] = _check_index(inputs[place], inputs[0], axis)
     return None if inputs == list(node.inputs) else node.clone_with_new_inputs(inputs).outputs
 
 
-def _typed_like(old: list[Variable], new: list[Variable]) -> list[Variable]:
+def _convert_like(old: list[Variable], new: list[Variable]) -> list[Variable]:
     return [variable.type.filter_variable(copy) for variable, copy in zip(old, new, strict=True)]
 
 
-def _with_checks_inside(op: Scan | OpFromGraph) -> Op | None:
+def _check_inside(op: Scan | OpFromGraph) -> Op | None:
     inputs = [variable.type() for variable in op.inner_inputs]
-    outputs = inner_graph(op, inputs)
-    if (checked := with_index_checks(outputs)) == outputs:
+    outputs = bind_inner_graph(op, inputs)
+    if (checked := add_index_checks(outputs)) == outputs:
         return None
     if isinstance(op, OpFromGraph):
         return OpFromGraph(inputs, checked)
     return Scan(inputs, checked, copy(op.info), mode=op.mode, name=op.name)
 
 
-def _indices(op: Op, node: Apply) -> Iterator[tuple[int, int]]:
+def _find_indices(op: Op, node: Apply) -> Iterator[tuple[int, int]]:
     """Yield the place among a node's inputs of each unchecked index, and the axis it is for."""
     is_batched = op is not node.op
     # A single integer is checked, until a batch of them is rewritten into an array.
@@ -116,42 +116,42 @@ def _indices(op: Op, node: Apply) -> Iterator[tuple[int, int]]:
         axis += index.ndim - batch if index.dtype == "bool" else 1
 
 
-def _within(index: Variable, indexed: Variable, axis: int) -> Variable:
+def _check_index(index: Variable, indexed: Variable, axis: int) -> Variable:
     if index.dtype == "bool":
         return _IN_RANGE(index, pt.eq(index.shape, indexed.shape[axis : axis + index.ndim]).all())
     length = indexed.shape[axis]
     return _IN_RANGE(index, ((index >= -length) & (index < length)).all())
 
 
-def index_trials(outputs: Iterable[Variable]) -> list[Variable]:
+def build_index_trials(outputs: Iterable[Variable]) -> list[Variable]:
     """Return variables that raise IndexError, if evaluated in Python, where `outputs` overrun."""
     trials = []
-    for node in _indexing_nodes(outputs):
+    for node in _find_indexing(outputs):
         if isinstance(node.op, _UNCHECKED):
             # Only the shape of what is indexed matters, and that is usually known without it.
             count = 2 if "Inc" in type(node.op).__name__ else 1
-            blanks = [_blank(variable) for variable in node.inputs[:count]]
+            blanks = [_make_blank(variable) for variable in node.inputs[:count]]
             node = node.op.make_node(*blanks, *node.inputs[count:])
         trials.append(node.outputs[0])
     if not trials:
         return []
     trials = rewrite_graph(clone_replace(trials), include=("ShapeOpt", "infer_shape"))
-    return rebuilt(trials, _uncompiled)
+    return rebuild(trials, _avoid_compiling)
 
 
-def _uncompiled(node: Apply) -> list[Variable] | None:
+def _avoid_compiling(node: Apply) -> list[Variable] | None:
     """An inner graph has a mode of its own, and would take seconds of C compiler for one run."""
-    if (outputs := inlined(node)) is not None:
-        return rebuilt(outputs, _uncompiled)
+    if (outputs := inline(node)) is not None:
+        return rebuild(outputs, _avoid_compiling)
     if not isinstance(op := node.op, Scan):
         return None
     inputs = [variable.type() for variable in op.inner_inputs]
-    outputs = rebuilt(inner_graph(op, inputs), _uncompiled)
+    outputs = rebuild(bind_inner_graph(op, inputs), _avoid_compiling)
     scan = Scan(inputs, outputs, copy(op.info), mode=IN_NUMPY)
-    return _typed_like(node.outputs, scan.make_node(*node.inputs).outputs)
+    return _convert_like(node.outputs, scan.make_node(*node.inputs).outputs)
 
 
-def _blank(like: Variable) -> Variable:
+def _make_blank(like: Variable) -> Variable:
     """Return zeros that PyTensor cannot see through, or it would drop the indexing."""
     zeros = FromFunctionOp(
         lambda shape: np.zeros(shape, like.dtype), [pt.lvector], [like.type], infer_shape=None
@@ -159,9 +159,9 @@ def _blank(like: Variable) -> Variable:
     return zeros(pt.lvector.filter_variable(like.shape))
 
 
-def _indexing_nodes(outputs: Iterable[Variable]) -> Iterator[Apply]:
+def _find_indexing(outputs: Iterable[Variable]) -> Iterator[Apply]:
     owners = (variable.owner for variable in ancestors(list(outputs)) if variable.owner)
     for node in dict.fromkeys(owners):
         op = getattr(node.op, "core_op", node.op)
-        if isinstance(op, _UNCHECKED) or any(_indexing_nodes(getattr(op, "inner_outputs", ()))):
+        if isinstance(op, _UNCHECKED) or any(_find_indexing(getattr(op, "inner_outputs", ()))):
             yield node

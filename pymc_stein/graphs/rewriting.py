@@ -1,4 +1,4 @@
-"""Rewrite a graph as PyMC's compile would, short of what serves one backend only."""
+"""Walk and rebuild a graph, and rewrite it as PyMC's compile would for any backend."""
 
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,16 +12,18 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import io_toposort
+from pytensor.scalar.basic import Switch
 from pytensor.scan.op import Scan
+from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import TensorType
 
-from pymc_stein.internals.of_pytensor import bound_inner_graph, rewrite_values
+from pymc_stein.internals.of_pytensor import bind_if_frozen, is_lazy, rewrite_values
 
 # These are left to whichever backend runs the graph.
 _FOR_SPEED = ("BlasOpt", "cxx_only", "scan")
 
 
-def rewritten(
+def stabilize(
     outputs: Sequence[Variable], mode: Mode | str | None = None, check_bounds: bool = True
 ) -> list[Variable]:
     """Return a copy of the graph, on the same inputs, that is as stable as PyMC's own.
@@ -45,17 +47,19 @@ def rewritten(
 
     # Rewrites know some subgraphs by their Op, so those are opened only once that has been used.
     closed = rewrite(outputs)
-    opened = _opened(closed)
-    return closed if opened is closed else _opened(rewrite(opened))  # it may close a softmax again
+    opened = _inline_all(closed)
+    return (
+        closed if opened is closed else _inline_all(rewrite(opened))
+    )  # it may close a softmax again
 
 
-def _opened(outputs: list[Variable]) -> list[Variable]:
-    while any(isinstance(node.op, OpFromGraph) for node in nodes_of(outputs)):
-        outputs = rebuilt(outputs, inlined)
+def _inline_all(outputs: list[Variable]) -> list[Variable]:
+    while any(isinstance(node.op, OpFromGraph) for node in list_nodes(outputs)):
+        outputs = rebuild(outputs, inline)
     return outputs
 
 
-def lowered(outputs: list[Variable]) -> list[Variable]:
+def lower_dims(outputs: list[Variable]) -> list[Variable]:
     """Turn the labelled operations of `pymc.dims` into tensor ones, on a copy of the graph."""
     # Asking for this rewrite before it is registered would break a later `import pymc.dims`.
     if "pytensor.xtensor" not in sys.modules:
@@ -74,12 +78,12 @@ def is_tensor(variable: Variable) -> bool:
     return isinstance(variable.type, TensorType) and not hasattr(variable.type, "format")
 
 
-def nodes_of(outputs: Iterable[Variable], known: Iterable[Variable] = ()) -> list[Apply]:
+def list_nodes(outputs: Iterable[Variable], known: Iterable[Variable] = ()) -> list[Apply]:
     """Return the nodes that compute `outputs` from `known`, each after those that it reads."""
     return io_toposort(list(known), list(outputs))
 
 
-def rebuilt(
+def rebuild(
     outputs: Sequence[Variable],
     replacement: Callable[[Apply], Sequence[Variable] | None] = lambda node: None,
     given: Mapping[Variable, Variable] | None = None,
@@ -89,7 +93,7 @@ def rebuilt(
     A node is offered with its new inputs in place. What is not affected is not copied.
     """
     new = dict(given or {})
-    for node in nodes_of(outputs, new):
+    for node in list_nodes(outputs, new):
         inputs = [new.get(variable, variable) for variable in node.inputs]
         copy = node if inputs == list(node.inputs) else node.clone_with_new_inputs(inputs)
         for old, result in zip(node.outputs, replacement(copy) or copy.outputs, strict=True):
@@ -97,13 +101,47 @@ def rebuilt(
     return [new.get(output, output) for output in outputs]
 
 
-def inner_graph(op: Scan | OpFromGraph, inputs: Sequence[Variable]) -> list[Variable]:
+def bind_inner_graph(op: Scan | OpFromGraph, inputs: Sequence[Variable]) -> list[Variable]:
     """Return the outputs of a `Scan`'s step or an `OpFromGraph`, computed from `inputs`."""
     new = dict(zip(op.inner_inputs, inputs, strict=True))
-    bound = bound_inner_graph(op, new)
-    return rebuilt(op.inner_outputs, given=new) if bound is None else bound
+    bound = bind_if_frozen(op, new)
+    return rebuild(op.inner_outputs, given=new) if bound is None else bound
 
 
-def inlined(node: Apply) -> list[Variable] | None:
+def inline(node: Apply) -> list[Variable] | None:
     """Return the outputs of an `OpFromGraph` by what is inside it; None for any other node."""
-    return inner_graph(node.op, node.inputs) if isinstance(node.op, OpFromGraph) else None
+    return bind_inner_graph(node.op, node.inputs) if isinstance(node.op, OpFromGraph) else None
+
+
+def has_lazy_branch(outputs: Sequence[Variable]) -> bool:
+    """Whether a graph may skip some of its nodes."""
+    return any(map(is_lazy, list_nodes(outputs)))
+
+
+def find_always_run(outputs: Sequence[Variable]) -> list[Apply]:
+    """Return the nodes that compute `outputs`, whichever branches are taken."""
+    return _follow_inputs(outputs, lambda node: node.inputs[:1] if is_lazy(node) else node.inputs)
+
+
+def find_always_used(outputs: Sequence[Variable]) -> list[Apply]:
+    """Return the nodes whose values reach the outputs by some way that leads through no branch."""
+
+    def used_inputs(reader: Apply) -> Sequence[Variable]:
+        if is_lazy(reader) or isinstance(getattr(reader.op, "scalar_op", None), Switch):
+            return reader.inputs[:1]
+        return () if isinstance(reader.op, Shape | Shape_i) else reader.inputs
+
+    return _follow_inputs(outputs, used_inputs)
+
+
+def _follow_inputs(
+    outputs: Sequence[Variable],
+    inputs_of: Callable[[Apply], Sequence[Variable]],
+) -> list[Apply]:
+    needed = set(outputs)
+    reached = []
+    for node in reversed(list_nodes(outputs)):
+        if not needed.isdisjoint(node.outputs):
+            needed.update(inputs_of(node))
+            reached.append(node)
+    return reached[::-1]

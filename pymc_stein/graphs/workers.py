@@ -17,8 +17,7 @@ from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 
-from pymc_stein.alerts import warn
-from pymc_stein.fallbacks import Attempt, reason
+from pymc_stein.alerts import Attempt, describe_error, warn
 from pymc_stein.graphs.compiling import guard
 
 _KEPT_ON_A_WORKER = 4  # functions, for a user who goes back and forth between models
@@ -43,10 +42,10 @@ class Portable(NamedTuple):
 
     here: Callable[..., list]
     fingerprint: bytes
-    pickled: Callable[[], bytes]
+    serialize: Callable[[], bytes]
 
 
-def on_workers(
+def run_on_workers(
     executor: Executor, function: Portable, arguments: Callable[[int], Sequence], tasks: int
 ) -> Generator[list, None, None]:
     """Yield each task's result, in order. What the workers fail at is done here."""
@@ -73,7 +72,7 @@ def on_workers(
 
 def _warn_of_failure(error: Exception | None) -> None:
     is_lost = isinstance(error, BrokenExecutor)
-    why = "lost a worker and cannot go on" if is_lost else f"failed ({reason(error)})"
+    why = "lost a worker and cannot go on" if is_lost else f"failed ({describe_error(error)})"
     warn(f"The executor {why}, so the rest was evaluated here.")
 
 
@@ -90,7 +89,7 @@ class _Dispatcher:
         self._executor = executor
         self._arguments = arguments
         self._key = function.fingerprint
-        self._parcel = cache(function.pickled)
+        self._parcel = cache(function.serialize)
         self._held_back = list(range(tasks))
         self._ahead = _LEAST_AHEAD
         self._running: dict[int, Any] = {}
@@ -125,7 +124,7 @@ class _Dispatcher:
         self._deliveries.pop(task, None)
         if not isinstance(outcome, str):
             self.results[task] = outcome
-            self._ahead = max(_LEAST_AHEAD, _AHEAD_BYTES // max(_bytes_of(outcome), 1))
+            self._ahead = max(_LEAST_AHEAD, _AHEAD_BYTES // max(_count_bytes(outcome), 1))
         elif outcome in self._deliveries.values():
             heappush(self._held_back, task)
         else:
@@ -133,8 +132,8 @@ class _Dispatcher:
             self._submit(task, self._parcel())
 
 
-def _bytes_of(result: Any) -> int:
-    return sum(map(_bytes_of, result)) if isinstance(result, list) else result.nbytes
+def _count_bytes(result: Any) -> int:
+    return sum(map(_count_bytes, result)) if isinstance(result, list) else result.nbytes
 
 
 def _run(key: bytes, parcel: bytes | None, _attempt: int, *arguments: Any) -> list | str:

@@ -1,5 +1,6 @@
-"""The names that other packages do not promise to keep, with one module for each package.
+"""Names that PyMC, PyTensor and numba do not promise to keep. Look here after a new release.
 
-When a new release of one of them breaks something, look here first. All else in this package uses
-only what those packages document, which ``tests/test_layers.py`` holds.
+Other modules import only PyMC's top level and PyTensor's documented packages, which
+``tests/test_layers.py`` holds. They do read attributes of Ops and models that may change, and know
+some classes by name: `predictive/` does most.
 """

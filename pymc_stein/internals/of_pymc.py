@@ -44,7 +44,7 @@ def takes_backend() -> bool:
     return hasattr(pm.pytensorf, "resolve_backend_compile_kwargs")
 
 
-def with_backend(backend: str | None, compile_kwargs: dict[str, Any]) -> dict[str, Any]:
+def resolve_backend(backend: str | None, compile_kwargs: dict[str, Any]) -> dict[str, Any]:
     """Return the options for compiling that PyMC makes of its argument ``backend``."""
     return pm.pytensorf.resolve_backend_compile_kwargs(backend, compile_kwargs)
 

@@ -4,22 +4,29 @@ Its graphs, Ops and rewrites are documented for those who extend it, and are imp
 used. Its linkers, the order of its rewrites and the insides of its Ops are not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numba
 import numpy as np
+from numba.core.dispatcher import Dispatcher
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode, optdb
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.link.basic import JITLinker
 from pytensor.link.c.type import generic
 from pytensor.link.jax.linker import JAXLinker
 from pytensor.link.vm import VMLinker
 from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
+
+from pymc_stein.alerts import Attempt
+from pymc_stein.numerics import Array
 
 Linker = JITLinker
 """The base of a backend. The predictive call has one that only takes notes."""
@@ -42,7 +49,7 @@ def rewrite_values(graph: FunctionGraph, query: RewriteDatabaseQuery) -> None:
     optdb.query(query).rewrite(graph)
 
 
-def bound_inner_graph(
+def bind_if_frozen(
     op: Scan | OpFromGraph, inputs: dict[Variable, Variable]
 ) -> list[Variable] | None:
     """Return a frozen inner graph's outputs on other inputs. PyTensor 2 freezes none: None."""
@@ -73,3 +80,30 @@ def generator_converter(mode: Mode | str) -> Callable[[np.random.Generator], Any
     from pytensor.link.jax.dispatch import jax_typify  # only now, as it imports JAX
 
     return jax_typify
+
+
+def rewrite_like_nutpie(logp: TensorVariable) -> TensorVariable:
+    """Prepare a log density for its gradient. Unlike PyMC, nutpie leaves a scan's step as it is."""
+    return rewrite_graph(logp, include=("canonicalize", "stabilize"))
+
+
+def call_like_nutpie(function: Any, example: Sequence[Array]) -> Callable[..., Sequence[Array]]:
+    """Return the same function, for arguments typed like `example` and the data that it has now.
+
+    numba keeps a function's code under the types of its arguments. PyTensor's takes ``*args``,
+    whose type is another when it is called from compiled code, as nutpie does, than from Python.
+    If nutpie's habits change, a first call only takes longer.
+    """
+    with Attempt("Finding nutpie's compiled gradient"):
+        from numba.core.types.containers import StarArgTuple
+
+        jitted = getattr(function.vm, "jit_fn", None)
+        if not isinstance(jitted, Dispatcher) or jitted.py_func.__code__.co_argcount:
+            return function
+        cells = function.vm.inputs[len(example) :]
+        data = [np.require(value, requirements="C") for (value,) in cells]
+        read_only = [numba.typeof(array).copy(readonly=True) for array in data]  # as nutpie's are
+        types = StarArgTuple.from_types([*map(numba.typeof, example), *read_only])
+        entry = jitted.compile((types,))
+        return lambda *arguments: entry((*arguments, *data))
+    return function

@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_stein.graphs.compiling import Data, guard, shared_leaves
+from pymc_stein.graphs.compiling import Data, find_shared_data, guard
 from pymc_stein.internals.of_pymc import freeze_dims_and_data
-from pymc_stein.model.data import ModelData, observations
+from pymc_stein.model.data import ModelData, get_observations
 from pymc_stein.model.logp import LogpGraphs
 from pymc_stein.model.variables import FreeVariables, Shapes
 
@@ -21,7 +21,7 @@ class CompiledModel:
     """The functions of one model. They read its data when called, so `pm.set_data` keeps them."""
 
     def __init__(self, model: pm.Model, free: Sequence[TensorVariable]) -> None:
-        self.structure = _structure(model, free)
+        self.structure = _fingerprint(model, free)
         self.variables = FreeVariables(model, free)
         self.data = ModelData(model, free)
         self._graphs: dict[tuple, LogpGraphs] = {}
@@ -31,14 +31,16 @@ class CompiledModel:
     def of(model: pm.Model, free: Sequence[TensorVariable]) -> "CompiledModel":
         """Reuse earlier work, unless the variables that count have changed since."""
         with guard.lock:
-            if model not in _cache or _cache[model].structure != _structure(model, free):
+            if model not in _cache or _cache[model].structure != _fingerprint(model, free):
                 _cache[model] = CompiledModel(model, free)
             return _cache[model]
 
-    def frozen(self, model: pm.Model) -> tuple["CompiledModel", pm.Model]:
+    def freeze(self, model: pm.Model) -> tuple["CompiledModel", pm.Model]:
         """Return a copy of the model whose data are constants. It is kept until those change."""
         with guard.lock:
-            leaves = shared_leaves([*model.named_vars.values(), *observations(model).values()])
+            leaves = find_shared_data(
+                [*model.named_vars.values(), *get_observations(model).values()]
+            )
             values = [leaf.get_value(borrow=True) for leaf in leaves]
             digest = sha256(pickle.dumps(values)).digest()
             if digest not in self._frozen:
@@ -56,18 +58,18 @@ class CompiledModel:
         like_nutpie: bool = False,
     ) -> LogpGraphs:
         """Return the graphs for unconstrained variables of the given shapes."""
-        replaced = self.data.replaced(data)
+        replaced = self.data.name_replaced(data)
         key = shapes, replaced, repr(sorted(compile_kwargs.items())), like_nutpie
         with guard.lock:
             if key not in self._graphs:
-                model = self.data.observing(model, replaced) if replaced else model
+                model = self.data.substitute(model, replaced) if replaced else model
                 self._graphs[key] = LogpGraphs(
                     model, self.variables, shapes, compile_kwargs, like_nutpie
                 )
             return self._graphs[key]
 
 
-def _structure(model: pm.Model, free: Sequence[TensorVariable]) -> list:
-    rvs = [*free, *observations(model)]
+def _fingerprint(model: pm.Model, free: Sequence[TensorVariable]) -> list:
+    rvs = [*free, *get_observations(model)]
     parts = [(rv, model.rvs_to_values[rv], model.rvs_to_transforms[rv]) for rv in rvs]
     return [list(map(id, group)) for group in [*parts, model.potentials]]

@@ -11,16 +11,16 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_stein.core.types import Array
-from pymc_stein.graphs.compiling import Data, NumpyFunction, is_random, shared_leaves
-from pymc_stein.graphs.rewriting import lowered
+from pymc_stein.graphs.compiling import Data, NumpyFunction, find_shared_data, is_random
+from pymc_stein.graphs.rewriting import lower_dims
 from pymc_stein.internals.of_pymc import shallow_copy
+from pymc_stein.numerics import Array
 
 # What shapes that do not go together raise
 _UNFITTING = (ValueError, TypeError, IndexError, AssertionError)
 
 
-def observations(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
+def get_observations(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
     """Map observed variables to their data.
 
     In PyMC 5, posterior predictive sampling can append `pm.Data` to `observed_RVs`.
@@ -32,7 +32,7 @@ class ModelData:
     """The arrays that a trace keeps copies of: `pm.Data`, and the values that are observed."""
 
     def __init__(self, model: pm.Model, free: Iterable[TensorVariable]) -> None:
-        observed = observations(model)
+        observed = get_observations(model)
         used = set(ancestors([*free, *observed, *model.potentials, *observed.values()]))
         inputs = {variable.name: variable for variable in model.data_vars if variable in used}
         # PyMC stores no observations that are random, as minibatches are.
@@ -59,19 +59,19 @@ class ModelData:
         except _UNFITTING:
             return None
 
-    def giving(self, arrays: Mapping[str, Array], sizes: Mapping[Hashable, int]) -> Data:
+    def solve_for(self, arrays: Mapping[str, Array], sizes: Mapping[Hashable, int]) -> Data:
         """Return the data under which the named arrays have these values, as far as can be told.
 
         An observed value may be a shifted or scaled `pm.Data` that is not stored itself. If it is
-        any other function of such data, the value itself stands in; see `observing`.
+        any other function of such data, the value itself stands in; see `substitute`.
         """
         data: dict[SharedVariable, Array] = {}
         for name, wanted in arrays.items():
-            leaves = shared_leaves([self._variables[name]])
+            leaves = find_shared_data([self._variables[name]])
             unknown = [leaf for leaf in leaves if leaf not in data]
             sources = unknown if len(unknown) == 1 else [leaf for leaf in unknown if leaf.ndim]
             for source in sources[:1]:
-                if (value := self._solved(name, source, wanted, data)) is not None:
+                if (value := self._solve(name, source, wanted, data)) is not None:
                     data[source] = value
             if name in self._stand_ins and unknown and not self._gives(name, wanted, data):
                 stand_in = self._stand_ins[name]
@@ -85,11 +85,11 @@ class ModelData:
         }
         return data and data | lengths
 
-    def replaced(self, data: Data) -> tuple[str, ...]:
+    def name_replaced(self, data: Data) -> tuple[str, ...]:
         """Name the observations for which `data` hold the values themselves."""
         return tuple(name for name, stand_in in self._stand_ins.items() if stand_in in data)
 
-    def observing(self, model: pm.Model, names: Iterable[str]) -> pm.Model:
+    def substitute(self, model: pm.Model, names: Iterable[str]) -> pm.Model:
         """Return a copy of the model in which those observations are read from their stand-ins."""
         values = dict(model.rvs_to_values)
         for name in names:
@@ -104,7 +104,7 @@ class ModelData:
         except _UNFITTING:
             return False
 
-    def _solved(self, name: str, source: SharedVariable, wanted: Array, data: Data) -> Array | None:
+    def _solve(self, name: str, source: SharedVariable, wanted: Array, data: Data) -> Array | None:
         wanted = wanted.squeeze() if wanted.ndim > source.ndim else wanted
         try:
             trials = (np.full(wanted.shape, fill, source.dtype) for fill in (0, 1))
@@ -129,7 +129,7 @@ class ModelData:
             return data[variable] if variable in data else variable.get_value(borrow=True)
         if name not in self._functions:
             tensor = pt.as_tensor(variable, allow_xtensor_conversion=True)
-            self._functions[name] = NumpyFunction([], lowered([tensor]))
+            self._functions[name] = NumpyFunction([], lower_dims([tensor]))
         return self._functions[name](data=data)[0]
 
 

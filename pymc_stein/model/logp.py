@@ -7,30 +7,33 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar.math import TriGamma
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import IncSubtensor
 
-from pymc_stein.core.types import Array
-from pymc_stein.fallbacks import Attempt
+from pymc_stein.alerts import Attempt
 from pymc_stein.graphs.compiling import Data, NumpyFunction, PointFunction, guard, is_random
 from pymc_stein.graphs.in_numpy import IN_NUMPY
-from pymc_stein.graphs.index_checks import index_trials, with_index_checks
-from pymc_stein.graphs.rewriting import lowered
-from pymc_stein.internals.of_nutpie import rewrite_like_nutpie
+from pymc_stein.graphs.index_checks import add_index_checks, build_index_trials
+from pymc_stein.graphs.rewriting import lower_dims
 from pymc_stein.internals.of_pymc import rewrite_pregrad
-from pymc_stein.internals.of_pytensor import NO_DERIVATIVE
-from pymc_stein.model.adapters.bart import is_placeholder
-from pymc_stein.model.data import observations
-from pymc_stein.model.predictions import PredictionFunction, observed_parameters
-from pymc_stein.model.trigamma import without_trigamma
-from pymc_stein.model.variables import FreeVariables, Shapes, without_dims
+from pymc_stein.internals.of_pytensor import NO_DERIVATIVE, rewrite_like_nutpie
+from pymc_stein.model.adapters import is_placeholder
+from pymc_stein.model.data import get_observations
+from pymc_stein.model.predictions import PredictionFunction, find_observed_parameters
+from pymc_stein.model.variables import FreeVariables, Shapes, drop_dims
+from pymc_stein.numerics import Array
 
 _BATCHED_FROM = 16  # coordinates; with fewer, batching does not repay its longer compile
+
+_SHIFT = 8  # from there on the trigamma's series is good to ten digits
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66)
 
 
 class LogpGraphs:
@@ -64,18 +67,24 @@ class LogpGraphs:
         if len(dtypes) < len(self.members):
             self.inputs.append(pt.vector(shape=(sum(sizes) - self.dimension,), dtype="int64"))
 
-        factors = [*(member.rv for member in self.members), *observations(model), *model.potentials]
+        factors = [
+            *(member.rv for member in self.members),
+            *get_observations(model),
+            *model.potentials,
+        ]
         terms = model.logp(factors, sum=False)
         self.term_names = [factor.name for factor in factors]
         self.placeholders = [member.name for member in self.members if is_placeholder(member.rv)]
         """The variables whose log density says nothing of their prior."""
-        observed = model.replace_rvs_by_values(observed_parameters(model, factors[: len(sizes)]))
-        outputs, values = self._unlabelled(
-            [*(without_dims(term).sum() for term in terms), *map(without_dims, observed)]
+        observed = model.replace_rvs_by_values(
+            find_observed_parameters(model, factors[: len(sizes)])
+        )
+        outputs, values = self._drop_dims(
+            [*(drop_dims(term).sum() for term in terms), *map(drop_dims, observed)]
         )
         self._terms = outputs[: len(terms)]
         self._observed_parameters = outputs[len(terms) :]
-        self._pieces = self._pieces_of_inputs(values)
+        self._pieces = self._slice_inputs(values)
         self._gradients: dict[TensorVariable, TensorVariable] = {}
         self.function: PointFunction | None = None
         """Gives logp, and the score if there is one. None if the density is random."""
@@ -89,30 +98,28 @@ class LogpGraphs:
             with suppress(*NO_DERIVATIVE):
                 parts = pytensor.grad(logp, continuous, disconnected_inputs="ignore")
                 self._gradients = dict(zip(continuous, parts, strict=True))
-                outputs.append(_joined(parts))
+                outputs.append(_concatenate(parts))
         outputs = self._of_inputs(outputs)
         if self.has_discrete:  # then any draw may put an index out of bounds
-            outputs = with_index_checks(outputs)
+            outputs = add_index_checks(outputs)
         self.function = PointFunction(self.inputs, outputs, compile_kwargs, like_nutpie)
 
-    def _unlabelled(
+    def _drop_dims(
         self, terms: list[TensorVariable]
     ) -> tuple[list[TensorVariable], list[TensorVariable]]:
         """Rewrite a `pymc.dims` model without dims. Return its terms and value variables."""
         values = [member.value for member in self.members]
         tensors = [
-            without_dims(value).type() if hasattr(value.type, "dims") else value for value in values
+            drop_dims(value).type() if hasattr(value.type, "dims") else value for value in values
         ]
         stand_ins = {
             value: value.type.filter_variable(tensor)
             for value, tensor in zip(values, tensors, strict=True)
             if tensor is not value
         }
-        return lowered(clone_replace(terms, stand_ins, rebuild_strict=False)), tensors
+        return lower_dims(clone_replace(terms, stand_ins, rebuild_strict=False)), tensors
 
-    def _pieces_of_inputs(
-        self, values: list[TensorVariable]
-    ) -> dict[TensorVariable, TensorVariable]:
+    def _slice_inputs(self, values: list[TensorVariable]) -> dict[TensorVariable, TensorVariable]:
         pieces = {}
         for position, (member, value) in enumerate(zip(self.members, values, strict=True)):
             ends = np.searchsorted(self.owners, [position, position + 1])
@@ -168,7 +175,7 @@ class LogpGraphs:
             pairs = zip(self._gradients.values(), steps, strict=True)
             slope = pt.sum([(gradient * step).sum() for gradient, step in pairs])
             parts = pytensor.grad(slope, list(self._gradients), disconnected_inputs="ignore")
-            (product,) = self._of_inputs([_joined(parts)])
+            (product,) = self._of_inputs([_concatenate(parts)])
             products = vectorize_graph(product, {vector: vectors})
         if differentiating.error is not None:
             return None
@@ -179,7 +186,7 @@ class LogpGraphs:
         ):
             vector = vectors
             product = products
-        outputs = [without_trigamma(product)]
+        outputs = [_expand_trigamma(product)]
         return PointFunction([*self.inputs, vector], outputs, self.compile_kwargs)
 
     def try_indices(self, points: Array, data: Data) -> None:
@@ -193,7 +200,7 @@ class LogpGraphs:
         if self.function is None or self.has_discrete:
             return None
         with guard.lock:
-            trials = index_trials(self._of_inputs(self._terms))
+            trials = build_index_trials(self._of_inputs(self._terms))
             return NumpyFunction(self.inputs, trials) if trials else None
 
     def split(self, points: Array) -> list[Array]:
@@ -210,7 +217,7 @@ class LogpGraphs:
         return f"{self.members[owner].value.name}{suffix}"
 
 
-def _joined(parts: list[TensorVariable]) -> TensorVariable:
+def _concatenate(parts: list[TensorVariable]) -> TensorVariable:
     return pt.concatenate([part.ravel() for part in parts])
 
 
@@ -223,3 +230,22 @@ def _loops_over(output: TensorVariable, batch: TensorVariable) -> bool:
         for variable in ancestors([output])
         if variable.owner
     )
+
+
+def trigamma(x: TensorVariable) -> TensorVariable:
+    """Step a positive `x` up by the recurrence, then sum the asymptotic series."""
+    inverse = 1 / (x + _SHIFT)
+    series = 0.0
+    for number in reversed(_BERNOULLI):
+        series = (series + number) * inverse**2
+    return sum(1 / (x + k) ** 2 for k in range(_SHIFT)) + inverse * (1 + inverse / 2 + series)
+
+
+def _expand_trigamma(output: TensorVariable) -> TensorVariable:
+    """Return a copy with each in arithmetic, as numba would call Python and cache nothing."""
+    graph = FunctionGraph(outputs=clone_replace([output]), clone=False)
+    for node in graph.toposort():
+        if isinstance(getattr(node.op, "scalar_op", None), TriGamma):
+            (old,) = node.outputs
+            graph.replace(old, trigamma(node.inputs[0]).astype(old.dtype))
+    return graph.outputs[0]

@@ -16,19 +16,21 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.core.numerics.rows import evenly_spaced
-from pymc_stein.core.types import Array
 from pymc_stein.graphs.compiling import Data, NumpyFunction, guard, is_random
 from pymc_stein.graphs.in_numpy import suits_numpy
-from pymc_stein.graphs.rewriting import rewritten
-from pymc_stein.model.data import observations
+from pymc_stein.graphs.rewriting import stabilize
+from pymc_stein.model.data import get_observations
+from pymc_stein.numerics import Array
+from pymc_stein.numerics.rows import space_evenly
 
 _MOST_PREDICTIONS = 128  # those at other observations are mostly combinations of these
 _BATCH = 32  # draws; what is computed on the way may be as large as the data, for each
 _MOST_PARAMETERS = 8  # of observed distributions; a model built in a loop can have hundreds
 
 
-def observed_parameters(model: pm.Model, free: Sequence[TensorVariable]) -> list[TensorVariable]:
+def find_observed_parameters(
+    model: pm.Model, free: Sequence[TensorVariable]
+) -> list[TensorVariable]:
     """Return the observed distributions' parameters that are computed from free variables."""
     sampled = set(free)
 
@@ -44,13 +46,15 @@ def observed_parameters(model: pm.Model, free: Sequence[TensorVariable]) -> list
             elif getattr(given, "dtype", "").startswith("float") and given.ndim <= most_axes:
                 yield given
 
-    found = dict.fromkeys(parameter for rv in observations(model) for parameter in parameters(rv))
+    found = dict.fromkeys(
+        parameter for rv in get_observations(model) for parameter in parameters(rv)
+    )
     derived = [
         variable
         for variable in found
         if not sampled.isdisjoint(ancestors([variable])) and not _only_reshapes(variable, sampled)
     ]
-    return [derived[i] for i in evenly_spaced(len(derived), _MOST_PARAMETERS)] if derived else []
+    return [derived[i] for i in space_evenly(len(derived), _MOST_PARAMETERS)] if derived else []
 
 
 def _only_reshapes(variable: TensorVariable, free: set[TensorVariable]) -> bool:
@@ -64,11 +68,11 @@ class PredictionFunction:
 
     def __init__(self, inputs: list[TensorVariable], parameters: list[TensorVariable]) -> None:
         outputs = [
-            _evenly_spaced_rows(parameter, _MOST_PREDICTIONS // len(parameters))
+            _take_some_rows(parameter, _MOST_PREDICTIONS // len(parameters))
             for parameter in parameters
         ]
         # This also moves the slices inward, so that the other rows are not computed.
-        outputs = rewritten(outputs)
+        outputs = stabilize(outputs)
         slow = [output for output in outputs if not suits_numpy([output]) or is_random([output])]
         outputs = [output for output in outputs if output not in slow]
         self.left_out = bool(slow)
@@ -100,12 +104,12 @@ class PredictionFunction:
                 ]
                 most = _MOST_PREDICTIONS // len(values)
                 tables.append(
-                    np.hstack([value[:, evenly_spaced(value.shape[1], most)] for value in values])
+                    np.hstack([value[:, space_evenly(value.shape[1], most)] for value in values])
                 )
         return np.vstack(tables)
 
 
-def _evenly_spaced_rows(variable: TensorVariable, most: int) -> TensorVariable:
+def _take_some_rows(variable: TensorVariable, most: int) -> TensorVariable:
     if not variable.ndim:
         return variable
     length = variable.type.shape[0]

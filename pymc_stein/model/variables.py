@@ -1,4 +1,4 @@
-"""A model's free variables, and the map from draws to unconstrained space."""
+"""A model's free variables: map their draws to unconstrained space, and rebuild a dropped one."""
 
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
@@ -13,11 +13,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV
 
-from pymc_stein.core.types import Array
+from pymc_stein.alerts import ModelMismatchError
 from pymc_stein.graphs.compiling import Data, NumpyFunction, guard
-from pymc_stein.graphs.rewriting import lowered
+from pymc_stein.graphs.rewriting import lower_dims, rebuild
 from pymc_stein.internals.of_pymc import CircularTransform, Transform, replace_rvs_by_values
-from pymc_stein.model.data import observations
+from pymc_stein.model.data import get_observations
+from pymc_stein.numerics import Array
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -49,12 +50,12 @@ class FreeVariable:
         return any(isinstance(step, CircularTransform) for step in steps)
 
 
-def sampled_variables(model: pm.Model, stored: Container[str]) -> list[TensorVariable]:
+def find_sampled(model: pm.Model, stored: Container[str]) -> list[TensorVariable]:
     """Return the free variables, less those added since sampling that nothing else depends on."""
     in_trace = [rv for rv in model.free_RVs if rv.name in stored]
     if not in_trace or len(in_trace) == len(model.free_RVs):
         return list(model.free_RVs)
-    observed = observations(model)
+    observed = get_observations(model)
     needed = set(ancestors([*in_trace, *observed, *observed.values(), *model.potentials]))
     return [rv for rv in model.free_RVs if rv in needed]
 
@@ -70,7 +71,7 @@ class FreeVariables:
             for rv in free
         )
         self.members = sorted(members, key=lambda member: member.discrete)
-        self._observed = observations(model)
+        self._observed = get_observations(model)
 
     def shapes(self, data: Data) -> list[tuple[int, ...]]:
         """Return each variable's shape."""
@@ -82,8 +83,8 @@ class FreeVariables:
 
     @cached_property
     def _shape_function(self) -> NumpyFunction:
-        shapes = [without_dims(member.rv).shape for member in self.members]
-        return NumpyFunction([], lowered(shapes))
+        shapes = [drop_dims(member.rv).shape for member in self.members]
+        return NumpyFunction([], lower_dims(shapes))
 
     def unconstrain(self, draws: list[Array], data: Data) -> list[Array]:
         """Transform each variable's draws, stacked along their first axis."""
@@ -112,14 +113,68 @@ class FreeVariables:
             if member.transform is not None:
                 output = member.transform.forward(stand_ins[member.rv], *member.rv.owner.inputs)
                 dims = getattr(member.value.type, "dims", None)
-                outputs.append(without_dims(output if dims is None else output.transpose(*dims)))
+                outputs.append(drop_dims(output if dims is None else output.transpose(*dims)))
         # A transform's bounds may be other variables.
         outputs = replace_rvs_by_values(outputs, rvs_to_values=stand_ins | self._observed)
         batches = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in singles]
-        batched = vectorize_graph(lowered(list(outputs)), dict(zip(singles, batches, strict=True)))
+        batched = vectorize_graph(
+            lower_dims(list(outputs)), dict(zip(singles, batches, strict=True))
+        )
         return NumpyFunction(batches, batched)
 
 
-def without_dims(variable: Variable) -> TensorVariable:
+def drop_dims(variable: Variable) -> TensorVariable:
     """Drop the labels of a `pymc.dims` variable."""
     return pt.as_tensor(variable, allow_xtensor_conversion=True)
+
+
+class DroppedVariable:
+    """A free variable that a trace lacks, and a Deterministic that is linear in it."""
+
+    def __init__(self, model: pm.Model, name: str, deterministic: str) -> None:
+        self._name = name
+        self._free = model[name]
+        self._effect = model[deterministic]
+        variables = [*model.free_RVs, *model.deterministics]
+        named = [variable for variable in variables if variable is not self._effect]
+        read = set(ancestors([self._effect], blockers=named))
+        self._others = [
+            variable for variable in named if variable in read and variable is not self._free
+        ]
+        self.sources = [deterministic, *(variable.name for variable in self._others)]
+        """The variables that the trace must have."""
+
+    def rebuild(self, sources: list[Array], data: Data) -> Array:
+        """Return the draws that give the stored Deterministic, if there are any."""
+        stored, *others = sources
+
+        def effect_at(values: Array) -> Array:
+            typed = zip([values, *others], [self._free, *self._others], strict=True)
+            arguments = [values.astype(variable.dtype) for values, variable in typed]
+            (effect,) = self._function(*arguments, data=data)
+            return effect
+
+        at_zero = effect_at(np.zeros(stored.shape))
+        with np.errstate(all="ignore"):
+            slopes = effect_at(np.ones(stored.shape)) - at_zero
+            values = (stored - at_zero) / slopes
+            tolerance = np.finfo(np.result_type(stored, "float32")).eps ** 0.5
+            is_off = abs(effect_at(values) - stored) > tolerance * (abs(stored) + abs(at_zero))
+        if values.shape != stored.shape or is_off.any():
+            raise ModelMismatchError(
+                f"The posterior lacks the model's free variable {self._name!r}, which cannot be "
+                f"rebuilt from {self.sources[0]!r}. Keep it: with Bambi, fit with "
+                "omit_offsets=False."
+            )
+        return values
+
+    @cached_property
+    def _function(self) -> NumpyFunction:
+        singles = {variable: variable.type() for variable in (self._free, *self._others)}
+        stacks = {
+            variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
+            for variable in singles.values()
+        }
+        with guard.lock:
+            (effect,) = rebuild([self._effect], given=singles)
+            return NumpyFunction(list(stacks.values()), [vectorize_graph(effect, stacks)])

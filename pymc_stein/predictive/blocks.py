@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 
 @dataclass(eq=False)
-class Block:
+class Scope:
     """One ``with balanced_noise():`` statement."""
 
     is_open: bool = True
@@ -16,26 +16,26 @@ class Block:
     """Whether any predictive call was made in it."""
 
 
-_blocks: ContextVar[tuple[Block, ...]] = ContextVar("blocks", default=())
+_scopes: ContextVar[tuple[Scope, ...]] = ContextVar("blocks", default=())
 
 
 @contextmanager
-def open_block() -> Iterator[Block]:
+def open_scope() -> Iterator[Scope]:
     """Open a block. Blocks may close in any order."""
-    block = Block()
-    _blocks.set((*(other for other in _blocks.get() if other.is_open), block))
+    scope = Scope()
+    _scopes.set((*(other for other in _scopes.get() if other.is_open), scope))
     try:
-        yield block
+        yield scope
     finally:
-        block.is_open = False
+        scope.is_open = False
 
 
-def is_in_block() -> bool:
+def is_in_scope() -> bool:
     """Whether a block is open here."""
-    return any(block.is_open for block in _blocks.get())
+    return any(scope.is_open for scope in _scopes.get())
 
 
 def note_call() -> None:
     """Tell the blocks that a predictive call has reached this package."""
-    for block in _blocks.get():
-        block.is_reached = True
+    for scope in _scopes.get():
+        scope.is_reached = True

@@ -8,20 +8,24 @@ from typing import TYPE_CHECKING, Any
 import pymc as pm
 from rich.theme import Theme
 
-from pymc_stein.alerts import warn
-from pymc_stein.core.inputs.settings import check_count, check_executor
-from pymc_stein.core.types import Array
-from pymc_stein.display.progress import showing_progress
-from pymc_stein.fallbacks import Attempt, is_switched_to_raise, reason
-from pymc_stein.internals.of_pymc import takes_backend, with_backend
-from pymc_stein.model.adapters.lookup import find_model, given_or_context
+from pymc_stein.alerts import Attempt, describe_error, is_switched_to_raise, warn
+from pymc_stein.draws.settings import check_count, check_executor
+from pymc_stein.internals.of_pymc import resolve_backend, takes_backend
+from pymc_stein.model.adapters import find_model, resolve_model
+from pymc_stein.numerics import Array
 from pymc_stein.predictive.blocks import note_call
 from pymc_stein.predictive.failures import FAULTS, EvaluationError
 from pymc_stein.predictive.levels import read_seed
-from pymc_stein.predictive.pymc_call import Arguments, by_pymc
-from pymc_stein.predictive.to_idata import Placement, as_chains, posterior_of, to_idata
+from pymc_stein.predictive.pymc_call import Arguments, draw_with_pymc
+from pymc_stein.predictive.to_idata import (
+    Placement,
+    find_posterior,
+    merge_replicates,
+    tile_chains,
+    to_idata,
+)
+from pymc_stein.progress import show_progress
 from pymc_stein.traces.containers import Container, read_groups, write_groups
-from pymc_stein.traces.replicates import with_repeated_chains
 
 if TYPE_CHECKING:
     from pymc_stein.graphs.workers import Executor
@@ -104,17 +108,18 @@ def sample_posterior_predictive(
     """
     check_count("replicates", replicates)
     check_executor(executor)
-    if (holder := given_or_context(model)) is None:
-        raise TypeError("No model: pass the one that was sampled, or call in `with model:`.")
-    note_call()
+    holder = resolve_model(model)
     model, adapter = find_model(holder)
+    note_call()
     sample_dims = ["chain", "draw"] if sample_dims is None else sample_dims
-    sample_rank = _sample_rank(trace, sample_dims, replicates)
+    sample_rank = _count_sample_axes(trace, sample_dims, replicates)
     compile_kwargs = dict(compile_kwargs or {})
     if "backend" in options and takes_backend():
-        compile_kwargs = with_backend(options.pop("backend"), compile_kwargs)
+        compile_kwargs = resolve_backend(options.pop("backend"), compile_kwargs)
     arguments = Arguments(
-        trace=_in_model_order(_as_sampled(trace, holder) if adapter.edits_traces else trace, model),
+        trace=_transpose_like_model(
+            _restore_sampled(trace, holder) if adapter.edits_traces else trace, model
+        ),
         model=model,
         seed=read_seed(random_seed),
         replicates=replicates,
@@ -127,11 +132,11 @@ def sample_posterior_predictive(
         # Imported here, so that an internal name of PyMC or PyTensor that has moved is caught.
         from pymc_stein.predictive.simulate import simulate
 
-        with showing_progress(progressbar, progressbar_theme) as track:
+        with show_progress(progressbar, progressbar_theme) as track:
             arrays = simulate(arguments, track, executor)
     if balancing.error is not None:
-        arrays = _left_to_pymc(arguments, balancing.error, progressbar)
-    arrays = {name: as_chains(values, sample_rank) for name, values in arrays.items()}
+        arrays = _leave_to_pymc(arguments, balancing.error, progressbar)
+    arrays = {name: merge_replicates(values, sample_rank) for name, values in arrays.items()}
     if not return_inferencedata:
         return arrays
     placement = Placement(
@@ -181,18 +186,18 @@ def repeat_chains(trace: Container, replicates: int) -> Container:
     (20, 100)
     """
     check_count("replicates", replicates)
-    return with_repeated_chains(trace, replicates)
+    return tile_chains(trace, replicates)
 
 
-def _as_sampled(trace: Container, holder: Any) -> Container:
-    from pymc_stein.loading.as_sampled import as_sampled  # only this needs a model's graphs
+def _restore_sampled(trace: Container, holder: Any) -> Container:
+    from pymc_stein.reading.with_model import restore_sampled
 
-    return as_sampled(trace, holder)
+    return restore_sampled(trace, holder)
 
 
-def _in_model_order(trace: Container, model: pm.Model) -> Container:
+def _transpose_like_model(trace: Container, model: pm.Model) -> Container:
     """PyMC reads a variable's axes by position, but a library may have stored them otherwise."""
-    posterior = posterior_of(trace)
+    posterior = find_posterior(trace)
     if posterior is None:
         return trace
     transposed = {}
@@ -207,28 +212,28 @@ def _in_model_order(trace: Container, model: pm.Model) -> Container:
     return write_groups(groups, like=trace)
 
 
-def _left_to_pymc(arguments: Arguments, failure: Exception, progressbar: bool) -> dict[str, Array]:
+def _leave_to_pymc(arguments: Arguments, failure: Exception, progressbar: bool) -> dict[str, Array]:
     """Raise if the model is at fault, as it is if PyMC's call raises too."""
     if isinstance(failure, FAULTS):
         raise failure from None
     error = failure.error if isinstance(failure, EvaluationError) else failure
     with Attempt("PyMC's own call", expected=Exception) as drawing:
-        arrays = by_pymc(arguments, progressbar)
+        arrays = draw_with_pymc(arguments, progressbar)
     if drawing.error is not None:
         names_the_variable = isinstance(failure, EvaluationError)
         raise (error if names_the_variable else drawing.error) from None
     if is_switched_to_raise():
         raise error
     warn(
-        f"Nothing is balanced: PyMC's own call drew the outcomes ({reason(error)}). They are "
-        "right, but have independent noise. More replicates average that out."
+        f"Nothing is balanced: PyMC's own call drew the outcomes ({describe_error(error)}). They "
+        "are right, but have independent noise. More replicates average that out."
     )
     return arrays
 
 
-def _sample_rank(trace: Container, sample_dims: list[str], replicates: int) -> int:
+def _count_sample_axes(trace: Container, sample_dims: list[str], replicates: int) -> int:
     """Return how many axes of the result run over the draws, having checked that there are any."""
-    posterior = posterior_of(trace)
+    posterior = find_posterior(trace)
     if posterior is None:
         is_empty = isinstance(trace, list) and not trace
     else:

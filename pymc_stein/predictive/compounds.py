@@ -14,10 +14,10 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_stein.graphs.functions import new_generator
-from pymc_stein.graphs.rewriting import rebuilt
+from pymc_stein.graphs.rewriting import rebuild
 from pymc_stein.predictive import families
-from pymc_stein.predictive.failures import CovarianceError, ParameterError, cannot_simulate
-from pymc_stein.predictive.families import Entry, Range, entry_of, library_class
+from pymc_stein.predictive.failures import CovarianceError, ParameterError, begin_message
+from pymc_stein.predictive.families import Entry, Range, library_class, look_up_family
 from pymc_stein.predictive.levels import INNERMOST, Stream
 from pymc_stein.predictive.ops import CovarianceRoot, Pool, Quantiles, standard_normal
 
@@ -47,7 +47,7 @@ class Site:
         """Return `value`, with a check that raises where any of `is_bad` holds."""
         if not is_fault:
             return CheckAndRaise(ValueError, why)(value, ~is_bad.any())
-        message = f"{cannot_simulate([self.stream.name])}: {why}"
+        message = f"{begin_message([self.stream.name])}: {why}"
         return CheckAndRaise(ParameterError, message)(value, ~is_bad.any())
 
     def within(self, value: Variable, allowed: Range, is_count: bool = False) -> Variable:
@@ -84,7 +84,7 @@ class Family(NamedTuple):
     """Whether its outcomes are independent of each other."""
 
 
-def family_of(node: Apply | None, is_private: Callable[[Variable], bool]) -> Family | None:
+def find_family(node: Apply | None, is_private: Callable[[Variable], bool]) -> Family | None:
     """Describe a node that can be drawn from levels; None for any other.
 
     A mixture draws its components itself, so each must be private: read by nothing else.
@@ -92,20 +92,20 @@ def family_of(node: Apply | None, is_private: Callable[[Variable], bool]) -> Fam
     if node is None:
         return None
     kind = library_class(node.op)
-    if (entry := entry_of(node.op)) is not None:
-        return Family(_operands(node), partial(_draw_plain, entry, _is_count(node)))
+    if (entry := look_up_family(node.op)) is not None:
+        return Family(_list_operands(node), partial(_draw_plain, entry, _is_count(node)))
     if kind in _VECTORS:
-        return Family(_operands(node), partial(_VECTORS[kind], node.op), is_scalar=False)
+        return Family(_list_operands(node), partial(_VECTORS[kind], node.op), is_scalar=False)
     if kind == "TruncatedRV":
-        return _truncated(node)
+        return _describe_truncated(node)
     if kind in ("MixtureRV", "_HurdleRV"):
-        return _mixture(node, is_private)
+        return _describe_mixture(node, is_private)
     if _can_be_pooled(node):
-        return Family(_operands(node), partial(_draw_pooled, node, 0))
+        return Family(_list_operands(node), partial(_draw_pooled, node, 0))
     return None
 
 
-def _operands(node: Apply) -> list[Operand]:
+def _list_operands(node: Apply) -> list[Operand]:
     return list(map(Operand, node.op.dist_params(node), node.op.ndims_params))
 
 
@@ -145,21 +145,21 @@ def _draw_pooled(
 # Truncation
 
 
-def _truncated(node: Apply) -> Family | None:
+def _describe_truncated(node: Apply) -> Family | None:
     """Invert the cdf between the bounds. Without one, draw again what falls outside."""
     base = node.op.base_rv_op.make_node(*node.inputs[:-2])
     if not hasattr(base.op, "ndims_params") or base.op.ndims_params is None:
         return None
-    operands = [*_operands(base), *map(Operand, node.inputs[-2:])]
-    entry = entry_of(base.op)
-    if entry is not None and entry.coordinates == 1 and (cdf := _cdf_of(base)) is not None:
+    operands = [*_list_operands(base), *map(Operand, node.inputs[-2:])]
+    entry = look_up_family(base.op)
+    if entry is not None and entry.coordinates == 1 and (cdf := _find_cdf(base)) is not None:
         return Family(operands, partial(_draw_truncated, entry, _is_count(base), cdf))
     if _can_be_pooled(base):
         return Family(operands, partial(_draw_pooled, base, node.op.max_n_steps))
     return None
 
 
-def _cdf_of(node: Apply) -> Callable[[Variable, list[Variable]], Variable] | None:
+def _find_cdf(node: Apply) -> Callable[[Variable, list[Variable]], Variable] | None:
     """Return PyMC's cdf as a function of a bound and the parameters, if it has one."""
 
     def cdf(bound: Variable, values: list[Variable]) -> Variable:
@@ -170,7 +170,7 @@ def _cdf_of(node: Apply) -> Callable[[Variable, list[Variable]], Variable] | Non
             variable = node.op.rebuild_rv(*leaves, size=None)
         leaves.append(pt.tensor(dtype="float64", shape=bound.type.shape))
         logs = pm.logcdf(variable, leaves[-1], warn_rvs=False)
-        (logs,) = rebuilt([logs], given=dict(zip(leaves, [*values, bound], strict=True)))
+        (logs,) = rebuild([logs], given=dict(zip(leaves, [*values, bound], strict=True)))
         return pt.switch(pt.isinf(bound), bound > 0, pt.exp(logs))
 
     try:
@@ -196,22 +196,22 @@ def _draw_truncated(
     mass = cdf(high, parameters) - below
     is_thin = mass <= _LEAST_MASS * (below + mass)
     mass = site.refuse(mass, is_thin, "too little lies within the bounds", is_fault=False)
-    within = _inside(below + mass * levels[0])
+    within = _clip_levels(below + mass * levels[0])
     return pt.clip(_draw_plain(entry, is_count, site, [within], parameters), low, high)
 
 
-def _inside(levels: Variable) -> Variable:
+def _clip_levels(levels: Variable) -> Variable:
     return pt.clip(levels, np.finfo(float).tiny, np.float64(1 - INNERMOST))
 
 
 # Mixtures
 
 
-def _mixture(node: Apply, is_private: Callable[[Variable], bool]) -> Family | None:
+def _describe_mixture(node: Apply, is_private: Callable[[Variable], bool]) -> Family | None:
     """The first coordinate picks the component, and the further ones are that one's levels."""
     components = []
     for variable in node.inputs[2:]:
-        component = family_of(variable.owner, is_private) if is_private(variable) else None
+        component = find_family(variable.owner, is_private) if is_private(variable) else None
         if component is None or not component.is_scalar:
             return None
         components.append(component)
@@ -284,7 +284,7 @@ def _choose_inflated(
     point, *others = values
     mass = weights[..., 0]
     is_point = levels[0] < mass
-    above = _inside(pt.switch(is_point, 0.5, (levels[0] - mass) / (1 - mass)))
+    above = _clip_levels(pt.switch(is_point, 0.5, (levels[0] - mass) / (1 - mass)))
     return pt.switch(is_point, point, components[1].draw(site, [above, *levels[1:]], others))
 
 
@@ -300,7 +300,7 @@ def _draw_normal_vector(
         why = "a covariance is not positive definite. Add jitter to its diagonal."
         refusal: tuple[type[Exception], str] = np.linalg.LinAlgError, why
         if site.is_strict:
-            refusal = CovarianceError, f"{cannot_simulate([site.stream.name])}: {why}"
+            refusal = CovarianceError, f"{begin_message([site.stream.name])}: {why}"
         root = CovarianceRoot(refusal if is_definite else None)(covariance)
     elif is_definite:
         root = pt.linalg.cholesky(covariance)

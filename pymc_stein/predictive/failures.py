@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_stein.alerts import listing, log
+from pymc_stein.alerts import list_names, log
 
 
 class ParameterError(ValueError):
@@ -25,16 +25,16 @@ class EvaluationError(Exception):
     def __init__(self, error: Exception, names: Sequence[str]) -> None:
         super().__init__(error)
         self.error = error
-        about = cannot_simulate(names)
+        about = begin_message(names)
         if len(error.args) == 1 and isinstance(error.args[0], str):
             error.args = (f"{about}: {error.args[0]}",)
         else:
             error.add_note(about)
 
 
-def cannot_simulate(names: Sequence[str]) -> str:
+def begin_message(names: Sequence[str]) -> str:
     """Start the message of an error."""
-    return f"Cannot simulate {listing([repr(name) for name in names])}"
+    return f"Cannot simulate {list_names([repr(name) for name in names])}"
 
 
 def log_unbalanced(variables: Sequence[str]) -> None:
@@ -42,5 +42,5 @@ def log_unbalanced(variables: Sequence[str]) -> None:
     log.info(
         "Not balanced, but drawn with independent noise as PyMC would: %s. More replicates "
         "average that noise out.",
-        listing(variables),
+        list_names(variables),
     )

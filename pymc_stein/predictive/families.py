@@ -56,7 +56,7 @@ class Entry:
 REGISTRY: dict[str, Entry] = {}
 
 
-def entry_of(op: Op) -> Entry | None:
+def look_up_family(op: Op) -> Entry | None:
     """Return the entry of one of PyTensor's or PyMC's random variables, if it has one."""
     return REGISTRY.get(library_class(op))
 

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_stein.core.numerics.memory import require_bytes
-from pymc_stein.core.numerics.runtime import jit, jit_inline, jit_sums
-from pymc_stein.core.types import Array
+from pymc_stein.numerics import Array
+from pymc_stein.numerics.rows import GOLDEN_STEP
+from pymc_stein.numerics.runtime import jit, jit_inline, jit_sums, require_bytes
 
 Seed = tuple[int, ...]
 
@@ -31,7 +31,7 @@ _KEEPS = np.array([*_ALONG, *_ACROSS, 1.0], np.float32)  # the last sum is the g
 _ANGLES = 4096  # at which the normal scores for those sums are tabulated
 _SCORES = ndtri(abs(2 * (np.arange(_ANGLES) + 0.5) / _ANGLES - 1)).astype(np.float32)
 # As fractions of the circle. Multiples of these stay far from any simple fraction.
-_LATTICE_STEPS = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1, 7**0.5 - 2)
+_LATTICE_STEPS = (GOLDEN_STEP, 2**0.5 - 1, 3**0.5 - 1, 7**0.5 - 2)
 _BYTES_A_LEVEL = 12  # its seat, and the outcome that it will become
 INNERMOST = 2.0**-52
 """How close a level may come to 0 or 1."""
@@ -179,18 +179,10 @@ def _seat_rows(
     seat_key: np.uint64,
     turn_key: np.uint64,
 ) -> None:
-    """Fill `seats`, one scalar after another.
+    """Fill `seats`, which are shaped (row, scalar), one scalar after another.
 
-    Parameters
-    ----------
-    seats, draws, width
-        Shaped (row, scalar), the length of a chain, and that of the variable's last axis.
-    circle
-        The cosine and the sine at each seat.
-    sums
-        Zeros, shaped (sum, row): the current ones, then those across for each place along.
-    seat_key, turn_key
-        Seed the seats and the turns.
+    `circle` has the cosine and the sine at each seat. `sums` is zeros, shaped (sum, row): the
+    current ones, then those across for each of the `width` places along the last axis.
     """
     rows, count = seats.shape
     seat = np.empty(rows, np.uint32)
@@ -264,15 +256,7 @@ def _swap(
     """Offer each row a swap, and take it if the seats are then less correlated with the sums.
 
     The turn is not known yet, so both the cosine and the sine must be uncorrelated.
-
-    Parameters
-    ----------
-    seat, draws, circle
-        Each row's seat, the length of a chain, and the cosine and the sine at each seat.
-    sums, weights
-        The running sums, and how much each of the first few counts.
-    work, key
-        Room for four rows of numbers, and the seed of the offers.
+    `weights` says how much each of the first few sums counts, and `work` is room for four rows.
     """
     rows = len(seat)
     cosines, sines, with_cosine, with_sine = work[0], work[1], work[2], work[3]

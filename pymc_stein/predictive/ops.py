@@ -13,10 +13,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
-from pymc_stein.core.numerics.runtime import MOST_THREADS
-from pymc_stein.core.types import Array
 from pymc_stein.graphs.compiling import guard
 from pymc_stein.internals.of_pytensor import register_for_numba
+from pymc_stein.numerics import Array
+from pymc_stein.numerics.runtime import MOST_THREADS
 from pymc_stein.predictive import quantiles
 from pymc_stein.predictive.levels import Stream
 
@@ -91,7 +91,7 @@ class Quantiles(Op):
 
     def perform(self, node: Apply, inputs: list[Array], storage: list[list[Any]]) -> None:
         shape = inputs[0].shape
-        vectors = [_as_vector(values, shape) for values in inputs]
+        vectors = [_flatten(values, shape) for values in inputs]
         function = getattr(quantiles, self.function)
         threads = min(MOST_THREADS, len(vectors[0]) // _LEVELS_A_THREAD)
         if threads < 2 or function is quantiles.multinomial:  # whose parts go in turn
@@ -102,7 +102,7 @@ class Quantiles(Op):
             storage[0][0] = np.concatenate(list(pool.map(function, *parts))).reshape(shape)
 
 
-def _as_vector(values: Array, shape: tuple[int, ...]) -> Array:
+def _flatten(values: Array, shape: tuple[int, ...]) -> Array:
     """Copy, as numba would compile again for an array that is read-only."""
     if values.size != 1 and values.shape != shape:
         values = np.broadcast_to(values, shape)
@@ -164,7 +164,7 @@ class Pool(Op):
         *parameters, lows, highs = inputs
         lows = np.broadcast_to(lows, size).ravel()
         highs = np.broadcast_to(highs, size).ravel()
-        tables = list(map(partial(_by_outcome, size), parameters, self.family.ndims_params))
+        tables = list(map(partial(_tabulate, size), parameters, self.family.ndims_params))
         draws = np.empty(len(lows))
         left = np.arange(len(draws))
         tries_left = _MOST_TRIES * (len(draws) + POOL)
@@ -180,7 +180,7 @@ class Pool(Op):
         return draws.reshape(size)
 
 
-def _by_outcome(size: tuple, parameter: Array, core_ndim: int) -> Array:
+def _tabulate(size: tuple, parameter: Array, core_ndim: int) -> Array:
     """Return a row for each outcome, or one for all, which is all that some families take."""
     core = parameter.shape[parameter.ndim - core_ndim :]
     if parameter.size > prod(core):

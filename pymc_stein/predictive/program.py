@@ -12,13 +12,12 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_stein.core.types import Array
-from pymc_stein.graphs.branches import always_run
-from pymc_stein.graphs.compiling import generators_of
-from pymc_stein.graphs.functions import Function, Options, mostly_in_numpy, read_from
-from pymc_stein.graphs.rewriting import is_tensor, nodes_of
-from pymc_stein.graphs.workers import Executor, Portable, on_workers
+from pymc_stein.graphs.compiling import find_generators
+from pymc_stein.graphs.functions import Function, Options, compile_slow_parts, find_sources
+from pymc_stein.graphs.rewriting import find_always_run, is_tensor, list_nodes
+from pymc_stein.graphs.workers import Executor, Portable, run_on_workers
 from pymc_stein.internals.of_pytensor import any_object
+from pymc_stein.numerics import Array
 from pymc_stein.predictive.levels import Noise, Stream
 from pymc_stein.predictive.ops import Levels, Row
 from pymc_stein.predictive.translate import Translator
@@ -32,16 +31,8 @@ _MOST_ROWS_A_TASK = 1024
 class Program:
     """A model's graph in two functions: of a draw, and then of each row that is made from that.
 
-    Parameters
-    ----------
-    inputs, outputs
-        The graph, whose inputs are read from the trace.
-    streams
-        That of each of its generators.
-    options, check_bounds
-        The user's ``compile_kwargs``, and the model's setting.
-    fallbacks
-        The variables to draw as PyMC would, and why.
+    The `inputs` are read from the trace, and `streams` has an entry for each generator.
+    `fallbacks` names the variables to draw as PyMC would, and says why.
     """
 
     def __init__(
@@ -64,7 +55,7 @@ class Program:
         self._outputs = translator.translate(outputs, streams)
         self._options = options
         self._check_bounds = check_bounds
-        left = set(generators_of(self._outputs))
+        left = set(find_generators(self._outputs))
         self._generators = {
             stream: generator
             for stream, generator in translator.generators.items()
@@ -75,7 +66,7 @@ class Program:
         }
         """The variables that PyTensor draws, and why, unless it is for their kind."""
         self.balanced = {
-            node.op.stream.name for node in nodes_of(self._outputs) if isinstance(node.op, Levels)
+            node.op.stream.name for node in list_nodes(self._outputs) if isinstance(node.op, Levels)
         }
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,17 +75,17 @@ class Program:
     @cached_property
     def _functions(self) -> tuple[Function, Function]:
         noisy = {self._row, *self._generators.values()}
-        for node in nodes_of(self._outputs):
+        for node in list_nodes(self._outputs):
             if not noisy.isdisjoint(node.inputs):
                 noisy.update(node.outputs)
         # What only a lazy branch needs stays with the branch.
-        computed = (output for node in always_run(self._outputs) for output in node.outputs)
+        computed = (output for node in find_always_run(self._outputs) for output in node.outputs)
         steady = {output for output in computed if output not in noisy and is_tensor(output)}
-        passed = read_from({*self._inputs, *steady}, self._outputs)
+        passed = find_sources({*self._inputs, *steady}, self._outputs)
         with pm.Model(model=None, check_bounds=self._check_bounds):
             return (
-                mostly_in_numpy(self._inputs, passed, self._options),
-                mostly_in_numpy([self._row, *passed], self._outputs, self._options),
+                compile_slow_parts(self._inputs, passed, self._options),
+                compile_slow_parts([self._row, *passed], self._outputs, self._options),
             )
 
     def prepare(self, draw: Sequence[Array]) -> list[Array]:
@@ -148,9 +139,9 @@ class Simulation:
             return some, draws[some[0] // self._replicates : some[-1] // self._replicates + 1]
 
         portable = Portable(
-            here=self, fingerprint=uuid4().bytes, pickled=partial(cloudpickle.dumps, self)
+            here=self, fingerprint=uuid4().bytes, serialize=partial(cloudpickle.dumps, self)
         )
-        with closing(on_workers(executor, portable, arguments, len(tasks))) as results:
+        with closing(run_on_workers(executor, portable, arguments, len(tasks))) as results:
             for result in results:
                 yield from result
 
@@ -167,12 +158,12 @@ class Simulation:
 
     def __call__(self, turns: range, draws: Sequence[Sequence[Array]]) -> list[list[Array]]:
         """Do one task of an executor."""
-        with _fresh_global_seed(is_needed=os.getpid() != self._home):
+        with _reseed_globally(is_needed=os.getpid() != self._home):
             return list(self.run(turns, draws))
 
 
 @contextmanager
-def _fresh_global_seed(is_needed: bool) -> Iterator[None]:
+def _reseed_globally(is_needed: bool) -> Iterator[None]:
     """Forked workers share the state of ``np.random``, which a user's simulator may draw from."""
     if not is_needed:
         yield

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_stein.alerts import as_the_user
-from pymc_stein.core.types import Array
+from pymc_stein.alerts import call_as_user
 from pymc_stein.internals.of_pymc import shallow_copy
+from pymc_stein.numerics import Array
 from pymc_stein.predictive.levels import Seed
 
 
@@ -33,13 +33,13 @@ class Arguments:
     compile_kwargs: dict[str, Any]
 
 
-def by_pymc(arguments: Arguments, progressbar: bool) -> dict[str, Array]:
+def draw_with_pymc(arguments: Arguments, progressbar: bool) -> dict[str, Array]:
     """Return each variable with independent noise, and a first axis of replicates."""
     compile_kwargs = dict(arguments.compile_kwargs)
     with suppress(ImportError, AttributeError):
-        from pymc_stein.graphs.index_checks import checking_indices
+        from pymc_stein.graphs.index_checks import add_checks_to_mode
 
-        compile_kwargs["mode"] = checking_indices(compile_kwargs.get("mode"))
+        compile_kwargs["mode"] = add_checks_to_mode(compile_kwargs.get("mode"))
     rng = np.random.default_rng(arguments.seed)
     results = [
         call_pymc(
@@ -52,8 +52,8 @@ def by_pymc(arguments: Arguments, progressbar: bool) -> dict[str, Array]:
 
 def call_pymc(arguments: Arguments, **options: Any) -> dict[str, Array]:
     """Return the arrays of one call."""
-    with _stand_in(arguments.model) as model:
-        return as_the_user(
+    with _borrow_copy(arguments.model) as model:
+        return call_as_user(
             pm.sampling.sample_posterior_predictive,
             arguments.trace,
             model,
@@ -64,7 +64,7 @@ def call_pymc(arguments: Arguments, **options: Any) -> dict[str, Array]:
 
 
 @contextmanager
-def _stand_in(model: pm.Model) -> Iterator[pm.Model]:
+def _borrow_copy(model: pm.Model) -> Iterator[pm.Model]:
     """Give a shallow copy of the model, and afterwards restore the generators that they share.
 
     PyMC reseeds those, a frozen model keeps every function that is compiled for it, and PyMC 5
@@ -72,9 +72,9 @@ def _stand_in(model: pm.Model) -> Iterator[pm.Model]:
     """
     generators = []
     with suppress(ImportError, AttributeError):
-        from pymc_stein.graphs.compiling import generators_of
+        from pymc_stein.graphs.compiling import find_generators
 
-        generators = generators_of([*model.basic_RVs, *model.deterministics])
+        generators = find_generators([*model.basic_RVs, *model.deterministics])
     states = [generator.get_value(borrow=True) for generator in generators]
     try:
         yield shallow_copy(model, observed_RVs=list(model.observed_RVs))

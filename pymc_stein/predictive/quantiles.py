@@ -14,8 +14,8 @@ from numba.extending import get_cython_function_address
 from scipy import special
 from scipy.special import cython_special
 
-from pymc_stein.core.numerics.runtime import jit, jit_inline
-from pymc_stein.core.types import Array
+from pymc_stein.numerics import Array
+from pymc_stein.numerics.runtime import jit, jit_inline
 
 _KNOTS = 4096  # at which the normal's quantiles are tabulated
 _TAIL = 1 / 64  # beyond it, the series about a knot would be off by over 1e-9

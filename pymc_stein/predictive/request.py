@@ -15,8 +15,8 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 
-from pymc_stein.core.types import Array
 from pymc_stein.internals.of_pytensor import Linker
+from pymc_stein.numerics import Array
 from pymc_stein.predictive.pymc_call import Arguments, call_pymc
 
 _BLANK = np.empty(0, object)  # stands for an outcome; no variable of a trace has this type
@@ -41,16 +41,16 @@ class Request:
 
 def ask_pymc(arguments: Arguments) -> Request:
     """Run PyMC's call, with its checks and warnings, and return what it asked for."""
-    request, is_whole = _noted_call(arguments)
+    request, is_whole = _record_call(arguments)
     if is_whole:
         return request
     # PyMC swallows Ctrl-C, and stops early. Any other cause would stop it at the same draw again.
-    if len(_noted_call(arguments)[0].draws) != len(request.draws):
+    if len(_record_call(arguments)[0].draws) != len(request.draws):
         raise KeyboardInterrupt
     raise RuntimeError(f"PyMC's call made {len(request.draws)} evaluations, and not one a draw")
 
 
-def _noted_call(arguments: Arguments) -> tuple[Request, bool]:
+def _record_call(arguments: Arguments) -> tuple[Request, bool]:
     """Also return whether PyMC evaluated its graph once for each draw."""
     notes = _Notes()
     mode = Mode(notes, optimizer=None)

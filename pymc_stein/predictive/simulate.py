@@ -13,15 +13,18 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_stein.alerts import listing, log
-from pymc_stein.core.numerics.memory import require_bytes
-from pymc_stein.core.types import Array, Track
-from pymc_stein.fallbacks import Attempt, reason
-from pymc_stein.graphs.branches import has_lazy_branch
-from pymc_stein.graphs.compiling import generators_of, guard, is_shared_generator, shared_leaves
-from pymc_stein.graphs.rewriting import is_tensor, nodes_of
+from pymc_stein.alerts import Attempt, describe_error, list_names, log
+from pymc_stein.graphs.compiling import (
+    find_generators,
+    find_shared_data,
+    guard,
+    is_shared_generator,
+)
+from pymc_stein.graphs.rewriting import has_lazy_branch, is_tensor, list_nodes
 from pymc_stein.graphs.workers import Executor
-from pymc_stein.model.variables import without_dims
+from pymc_stein.model.variables import drop_dims
+from pymc_stein.numerics import Array, Track
+from pymc_stein.numerics.runtime import require_bytes
 from pymc_stein.predictive.compounds import MISSING
 from pymc_stein.predictive.failures import EvaluationError, ParameterError, log_unbalanced
 from pymc_stein.predictive.levels import Noise, Seed, Stream
@@ -38,7 +41,7 @@ _programs: "WeakKeyDictionary[pm.Model, dict[tuple, Program]]" = WeakKeyDictiona
 def simulate(arguments: Arguments, track: Track, executor: Executor | None) -> dict[str, Array]:
     """Return each variable that PyMC's call would, shaped (replicate, *sample axes, ...)."""
     if unusable := [name for name in _CHANGE_THE_GRAPH if arguments.compile_kwargs.get(name)]:
-        raise NotImplementedError(f"compile_kwargs has {listing(unusable)}")
+        raise NotImplementedError(f"compile_kwargs has {list_names(unusable)}")
     with guard.lock:
         request = ask_pymc(arguments)
     replicates = arguments.replicates
@@ -72,7 +75,7 @@ def _simulate_with_fallbacks(
     fallbacks: dict[str, str] = {}
     while True:
         with _borrow_program(arguments, request.given, request.names, fallbacks) as program:
-            log.debug("Balanced: %s.", listing(sorted(program.balanced)) or "nothing")
+            log.debug("Balanced: %s.", list_names(sorted(program.balanced)) or "nothing")
             simulation = Simulation(program, noise, arguments.replicates)
             with (
                 Attempt("Evaluating the model", expected=Exception) as evaluating,
@@ -84,13 +87,13 @@ def _simulate_with_fallbacks(
         if isinstance(error, MemoryError):
             raise error
         if isinstance(error, ParameterError):
-            raise _without_hints(error, [arguments.model[name] for name in request.names])
+            raise _shorten_message(error, [arguments.model[name] for name in request.names])
         name, is_balanced = _find_culprit(
             request, arguments, noise, simulation.current_draw, fallbacks
         )
         if name is None or not is_balanced:
             raise EvaluationError(error, [name] if name else request.names)
-        fallbacks[name] = reason(error)
+        fallbacks[name] = describe_error(error)
 
     if program.unbalanced:
         pairs = sorted(program.unbalanced.items())
@@ -120,7 +123,7 @@ def _find_culprit(
     model = arguments.model
     outputs = [model[name] for name in request.names]
     name_of = {variable: name for name, variable in model.named_vars.items()}
-    nodes = nodes_of(outputs, [model[name] for name in request.given])
+    nodes = list_nodes(outputs, [model[name] for name in request.given])
     turns = range(draw * arguments.replicates, (draw + 1) * arguments.replicates)
     for name in [name_of[output] for node in nodes for output in node.outputs if output in name_of]:
         if name in fallbacks and has_lazy_branch(outputs):  # PyMC may never come to it
@@ -137,13 +140,13 @@ def _find_culprit(
     return None, False
 
 
-def _without_hints(error: Exception, outputs: list[Variable]) -> Exception:
+def _shorten_message(error: Exception, outputs: list[Variable]) -> Exception:
     """Keep the first line of one of our own errors, and name any data that hold NaN."""
     message = str(error).partition("\n")[0]
-    data = [leaf for leaf in shared_leaves(outputs) if leaf.name and is_tensor(without_dims(leaf))]
+    data = [leaf for leaf in find_shared_data(outputs) if leaf.name and is_tensor(drop_dims(leaf))]
     missing = [repr(leaf.name) for leaf in data if np.isnan(leaf.get_value(borrow=True)).any()]
     if MISSING in message and missing:
-        message += f" There is NaN in the data {listing(missing)}."
+        message += f" There is NaN in the data {list_names(missing)}."
     return type(error)(message)
 
 
@@ -169,11 +172,11 @@ def _build_program(
     arguments: Arguments, given: Sequence[str], names: Sequence[str], fallbacks: Mapping[str, str]
 ) -> Program:
     model = arguments.model
-    leaves = {model[name]: without_dims(model[name]).type() for name in given}
+    leaves = {model[name]: drop_dims(model[name]).type() for name in given}
     new = {variable: variable.type.filter_variable(leaf) for variable, leaf in leaves.items()}
     return Program(
         inputs=list(leaves.values()),
-        outputs=clone_replace([without_dims(model[name]) for name in names], new),
+        outputs=clone_replace([drop_dims(model[name]) for name in names], new),
         streams=_name_streams(model),
         options=arguments.compile_kwargs,
         check_bounds=model.check_bounds,
@@ -213,7 +216,7 @@ class _AllRows:
 
 def draw_balanced(variable: Any, seed: Seed) -> Array:
     """Return one draw of an array over (chain, draw, ...). Raise if any of it is not balanced."""
-    generators = generators_of([variable])
+    generators = find_generators([variable])
     streams = {
         generator: Stream(name="response", part=(number, 0))
         for number, generator in enumerate(generators)

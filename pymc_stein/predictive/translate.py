@@ -14,19 +14,19 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.scan.op import Scan
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_stein.fallbacks import Attempt, reason
-from pymc_stein.graphs.branches import always_used
+from pymc_stein.alerts import Attempt, describe_error
 from pymc_stein.graphs.compiling import is_generator, is_random
 from pymc_stein.graphs.functions import Options, generator_like
 from pymc_stein.graphs.rewriting import (
-    inlined,
-    inner_graph,
-    lowered,
-    nodes_of,
-    rebuilt,
-    rewritten,
+    bind_inner_graph,
+    find_always_used,
+    inline,
+    list_nodes,
+    lower_dims,
+    rebuild,
+    stabilize,
 )
-from pymc_stein.predictive.compounds import Family, Site, family_of
+from pymc_stein.predictive.compounds import Family, Site, find_family
 from pymc_stein.predictive.levels import Stream
 from pymc_stein.predictive.ops import Levels, Pool, Quantiles, allow_in_numba
 
@@ -53,9 +53,9 @@ class Translator:
         """Return the new graph, rewritten. `streams` has an entry for each generator."""
         outputs, families = _open_composites(outputs)
         streams = dict(streams)
-        unconditional = set(always_used(outputs))
+        unconditional = set(find_always_used(outputs))
         new: dict[Variable, Variable] = {}
-        for node in nodes_of(outputs):
+        for node in list_nodes(outputs):
             states = [variable for variable in node.inputs if variable in streams]
             for state, following in zip(states, filter(is_generator, node.outputs), strict=False):
                 *part, turn = streams[state].part
@@ -79,13 +79,13 @@ class Translator:
                         is_in_branch=node not in unconditional,
                     )
                     values = [new.get(variable, variable) for variable, _ in family.operands]
-                    outcomes = [_draw(family, site, values, like=_outcomes_of(copy)[0])]
+                    outcomes = [_draw(family, site, values, like=_list_outcomes(copy)[0])]
             if translating.error is not None:
-                self.fallbacks[name] = reason(translating.error)
+                self.fallbacks[name] = describe_error(translating.error)
             if outcomes is not None:
-                new |= zip(_outcomes_of(node), outcomes, strict=True)
+                new |= zip(_list_outcomes(node), outcomes, strict=True)
         outputs = [new.get(output, output) for output in outputs]
-        return _draw_once(rewritten(outputs, self.options.get("mode"), self.check_bounds))
+        return _draw_once(stabilize(outputs, self.options.get("mode"), self.check_bounds))
 
     def _generator(self, state: Variable, stream: Stream) -> Variable:
         if stream not in self.generators:
@@ -96,7 +96,7 @@ class Translator:
         """Give the step its levels as further sequences. None unless that leaves nothing random."""
         op = node.op
         leaves = [variable.type() for variable in op.inner_inputs]
-        results = inner_graph(op, leaves)
+        results = bind_inner_graph(op, leaves)
         generators = list(filter(is_generator, leaves))
         changes = zip(
             op.inner_untraced_sit_sot(leaves), op.inner_untraced_sit_sot_outs(results), strict=True
@@ -109,24 +109,24 @@ class Translator:
             [result for result in results if not is_generator(result)],
             dict(zip(generators, within, strict=True)),
         )
-        if is_random(step) or _nodes_with(Pool, step):
+        if is_random(step) or _find_nodes(Pool, step):
             return None
 
         at_first_step = dict(zip(leaves, _first_values(node), strict=True))
         sequences = {}
         given = {}
-        for draw in _nodes_with(Levels, step):
+        for draw in _find_nodes(Levels, step):
             (levels,) = draw.outputs
             shape = draw.inputs[1]
-            if _nodes_with(Levels, [shape]):
+            if _find_nodes(Levels, [shape]):
                 return None
             leaf = levels.type()
-            (first_shape,) = rebuilt([shape], given=at_first_step)
-            sequences[leaf] = self._levels_of_all_steps(draw.op, node.inputs[0], first_shape)
+            (first_shape,) = rebuild([shape], given=at_first_step)
+            sequences[leaf] = self._draw_all_steps(draw.op, node.inputs[0], first_shape)
             is_fixed = None not in leaf.type.shape
             lengths = [shape[axis] for axis in range(leaf.ndim)]
             given[levels] = leaf if is_fixed else pt.specify_shape(leaf, lengths)
-        if _nodes_with(Quantiles, step):
+        if _find_nodes(Quantiles, step):
             allow_in_numba()
 
         info = replace(
@@ -135,13 +135,13 @@ class Translator:
             n_untraced_sit_sot=op.info.n_untraced_sit_sot - len(generators),
         )
         inputs = [*sequences, *(leaf for leaf in leaves if not is_generator(leaf))]
-        scan = Scan(inputs, rebuilt(step, given=given), info, mode=op.mode, name=op.name)
+        scan = Scan(inputs, rebuild(step, given=given), info, mode=op.mode, name=op.name)
         steps, *operands = (variable for variable in node.inputs if not is_generator(variable))
         paths = scan.make_node(steps, *sequences.values(), *operands).outputs
-        pairs = zip(_outcomes_of(node), paths, strict=True)
+        pairs = zip(_list_outcomes(node), paths, strict=True)
         return [old.type.filter_variable(path) for old, path in pairs]
 
-    def _levels_of_all_steps(self, op: Levels, steps: Variable, shape: Variable) -> Variable:
+    def _draw_all_steps(self, op: Levels, steps: Variable, shape: Variable) -> Variable:
         """Time is the first axis, so that a longer path begins with the same levels."""
         table = Levels(op.stream, op.coordinate, (None, None), op.as_normal)
         levels = table(self.row, pt.stack([steps.astype("int64"), shape.prod()]))
@@ -158,12 +158,12 @@ def _draw(family: Family, site: Site, values: list[Variable], like: Variable) ->
     return like.type.filter_variable(family.draw(site, levels, values).astype(like.dtype))
 
 
-def _outcomes_of(node: Apply) -> list[Variable]:
+def _list_outcomes(node: Apply) -> list[Variable]:
     return [output for output in node.outputs if not is_generator(output)]
 
 
-def _nodes_with(kind: type[Op], outputs: list[Variable]) -> list[Apply]:
-    return [node for node in nodes_of(outputs) if isinstance(node.op, kind)]
+def _find_nodes(kind: type[Op], outputs: list[Variable]) -> list[Apply]:
+    return [node for node in list_nodes(outputs) if isinstance(node.op, kind)]
 
 
 def _first_values(node: Apply) -> list[Variable]:
@@ -186,16 +186,16 @@ def _open_composites(outputs: list[Variable]) -> tuple[list[Variable], dict[Appl
     """Spell out each distribution that is built from others, unless it is a family itself."""
     while True:
         # Equal nodes that share a generator are one variable, wherever each was found.
-        outputs = rewrite_graph(lowered(outputs), include=(), custom_rewrite=MergeOptimizer())
-        nodes = [node for node in nodes_of(outputs) if _is_random_node(node)]
+        outputs = rewrite_graph(lower_dims(outputs), include=(), custom_rewrite=MergeOptimizer())
+        nodes = [node for node in list_nodes(outputs) if _is_random_node(node)]
         is_private = _has_one_reader(outputs)
-        families = {node: family for node in nodes if (family := family_of(node, is_private))}
+        families = {node: family for node in nodes if (family := find_family(node, is_private))}
         closed = {
             node.op for node in nodes if isinstance(node.op, OpFromGraph) and node not in families
         }
         if not closed:
             return outputs, families
-        outputs = rebuilt(outputs, partial(_inline_if_among, closed))
+        outputs = rebuild(outputs, partial(_inline_if_among, closed))
 
 
 def _is_random_node(node: Apply) -> bool:
@@ -203,11 +203,11 @@ def _is_random_node(node: Apply) -> bool:
 
 
 def _inline_if_among(ops: Collection[Op], node: Apply) -> list[Variable] | None:
-    return inlined(node) if node.op in ops else None
+    return inline(node) if node.op in ops else None
 
 
 def _has_one_reader(outputs: list[Variable]) -> Callable[[Variable], bool]:
-    nodes = (node for node in nodes_of(outputs) if not isinstance(node.op, Shape | Shape_i))
+    nodes = (node for node in list_nodes(outputs) if not isinstance(node.op, Shape | Shape_i))
     readers = Counter([*outputs, *(variable for node in nodes for variable in node.inputs)])
     return lambda variable: readers[variable] == 1
 
@@ -220,4 +220,4 @@ def _draw_once(outputs: list[Variable]) -> list[Variable]:
         generators = tuple(filter(is_generator, node.inputs))
         return first.setdefault((id(node.op), generators), node).outputs if generators else None
 
-    return rebuilt(outputs, earlier)
+    return rebuild(outputs, earlier)

@@ -1,4 +1,4 @@
-"""Read InferenceData or a DataTree, and write the thinned result. Start at `trace`.
+"""Read InferenceData or a DataTree. Start at `trace`.
 
 - A *group* is one of ArviZ's, such as the posterior. A *container* holds the groups.
 - A *row* numbers a draw, chain after chain and in time order. Its *label* is its chain and draw,

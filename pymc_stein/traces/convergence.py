@@ -1,6 +1,5 @@
 """Keep the evidence of convergence, which thinning destroys."""
 
-from collections.abc import Callable
 from math import nan
 from typing import NamedTuple
 
@@ -8,13 +7,11 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_stein.core.inputs.finite import empty_rows
-from pymc_stein.core.numerics.moments import divided, varies
-from pymc_stein.core.numerics.ranks import normal_scores
-from pymc_stein.core.numerics.rows import chain_slices, chunks
-from pymc_stein.core.types import Array
-from pymc_stein.traces.containers import SAMPLE_DIMS
-from pymc_stein.traces.formats import DIAGNOSTICS
+from pymc_stein.draws.sample import mark_empty_rows
+from pymc_stein.numerics import Array
+from pymc_stein.numerics.rows import chunks, split_chains
+from pymc_stein.numerics.statistics import safe_divide, varies
+from pymc_stein.traces.containers import DIAGNOSTICS, SAMPLE_DIMS
 from pymc_stein.traces.trace import Trace
 
 # ArviZ sorts each scalar's draws several times, so it gets only the most suspect scalars.
@@ -76,54 +73,32 @@ def measure_convergence(trace: Trace, tables: list[Array]) -> Convergence:
     if DIAGNOSTICS in trace.groups:  # already thinned: only the original's figures mean anything
         attrs = trace.groups[DIAGNOSTICS].attrs
         return Convergence(**{name: attrs.get(name, nan) for name in Convergence._fields})
-    rows = np.flatnonzero(~trace.warmup & ~empty_rows(tables))
+    rows = np.flatnonzero(~trace.warmup & ~mark_empty_rows(tables))
     stats = trace.locate("sample_stats", rows)
     divergences = nan
     if stats is not None and stats.has("diverging"):
         divergences = int((stats.gather("diverging").reshape(len(rows), -1) == 1).any(axis=1).sum())
-    grid = _equal_chains(trace.chain, rows)
-    if grid.shape[1] < _SHORTEST_CHAIN or not (suspects := _most_suspect(tables, grid)).size:
+    grid = _equalize_chains(trace.chain, rows)
+    if grid.shape[1] < _SHORTEST_CHAIN or not (suspects := _pick_suspects(tables, grid)).size:
         return Convergence(input_rhat=nan, input_ess=nan, input_divergences=divergences)
-    rhat, ess = _worst_rhat_and_ess(suspects)
-    return Convergence(input_rhat=rhat, input_ess=ess, input_divergences=divergences)
-
-
-def _worst_rhat_and_ess(draws: Array) -> tuple[float, float]:
-    """Return ArviZ's rank R-hat and bulk ESS of (scalar, chain, draw), at their worst.
-
-    ArviZ's own ranking takes three quarters of its time, and it would rank the draws twice.
-    """
-    scalars, chains, length = draws.shape
-    if length % 2:  # ArviZ halves each chain, and ranks what is in the halves
-        draws = np.delete(draws, length // 2, axis=2)
-    flat = draws.reshape(scalars, -1)
-    bulk = normal_scores(flat).reshape(draws.shape)
-    ess = np.fmin.reduce(_by_arviz(az.ess, bulk, "mean"))
-    if chains == 1:
-        return nan, float(ess)
-    tails = normal_scores(abs(flat - np.median(flat, axis=1, keepdims=True)))
-    rhats = _by_arviz(az.rhat, np.vstack([bulk, tails.reshape(draws.shape)]), "split")
-    return float(np.fmax.reduce(rhats)), float(ess)
-
-
-def _by_arviz(diagnostic: Callable[..., xr.Dataset], draws: Array, method: str) -> Array:
-    """Apply a diagnostic to each scalar of (scalar, chain, draw)."""
-    dataset = xr.Dataset({"x": (("scalar", "chain", "draw"), draws)})
+    draws = xr.Dataset({"x": (("scalar", "chain", "draw"), suspects)})
     with np.errstate(all="ignore"):
-        return diagnostic(dataset, method=method, **SAMPLE_DIMS)["x"].values
+        rhat = az.rhat(draws, **SAMPLE_DIMS)["x"].max() if len(grid) > 1 else nan
+        ess = az.ess(draws, **SAMPLE_DIMS)["x"].min()
+    return Convergence(input_rhat=float(rhat), input_ess=float(ess), input_divergences=divergences)
 
 
-def _equal_chains(chain: Array, rows: Array) -> Array:
+def _equalize_chains(chain: Array, rows: Array) -> Array:
     """Arrange rows as (chain, draw), cutting chains of unequal length so that most are kept."""
     if not len(rows):
         return rows.reshape(0, 0)
-    chains = [rows[part] for part in chain_slices(chain[rows])]
+    chains = [rows[part] for part in split_chains(chain[rows])]
     lengths = np.sort([len(chain_rows) for chain_rows in chains])[::-1]
     length = lengths[np.argmax(lengths * np.arange(1, len(lengths) + 1))]
     return np.array([chain_rows[:length] for chain_rows in chains if len(chain_rows) >= length])
 
 
-def _most_suspect(tables: list[Array], grid: Array) -> Array:
+def _pick_suspects(tables: list[Array], grid: Array) -> Array:
     """Return the columns that look worst by cheap stand-ins for R-hat and ESS."""
     count = int(np.clip(_MOST_VALUES // grid.size, _LEAST_SCALARS, _MOST_SCALARS))
     columns = []
@@ -135,7 +110,7 @@ def _most_suspect(tables: list[Array], grid: Array) -> Array:
             if len(usable):
                 columns += [table[:, part.start + j] for j in usable]
                 values = values.take(usable, axis=1).reshape(*grid.shape, -1)
-                suspicions.append(_suspicions(values))
+                suspicions.append(_rate_suspicion(values))
     if not columns:
         return np.zeros(0)
     # Take the worst by each stand-in in turn.
@@ -143,7 +118,7 @@ def _most_suspect(tables: list[Array], grid: Array) -> Array:
     return np.stack([columns[j][grid] for j in np.argsort(ranks)[:count]], dtype=float)
 
 
-def _suspicions(values: Array) -> Array:
+def _rate_suspicion(values: Array) -> Array:
     """Return how much batches and half chains differ in mean, and half chains in spread."""
     gaps = values - values.mean(axis=(0, 1))
     sizes = np.abs(gaps)
@@ -152,6 +127,6 @@ def _suspicions(values: Array) -> Array:
     def between(series: Array, parts: int) -> Array:
         length = max(series.shape[1] // parts, 1)
         whole = series[:, : series.shape[1] // length * length]
-        return divided(whole.reshape(-1, length, len(scale)).mean(axis=1).std(axis=0), scale)
+        return safe_divide(whole.reshape(-1, length, len(scale)).mean(axis=1).std(axis=0), scale)
 
     return np.array([between(gaps, _BATCHES_A_CHAIN), between(gaps, 2), between(sizes, 2)])

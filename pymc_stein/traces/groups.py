@@ -1,6 +1,7 @@
-"""Find draws by label in one group, however it is laid out, and load only those."""
+"""Find draws by label in one group, however it is laid out, and load them in a model's order."""
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -104,7 +105,9 @@ class DrawGroup:
         With `most`, load only about that many of its scalars, evenly spaced.
         """
         sizes = [self.dataset.sizes[dim] for dim in self.other_dims(self.dataset.variables[name])]
-        picks = [np.arange(0, *pair) for pair in zip(sizes, _strides(sizes, most), strict=True)]
+        picks = [
+            np.arange(0, *pair) for pair in zip(sizes, _choose_strides(sizes, most), strict=True)
+        ]
         return self.gather_part(name, positions, picks)
 
     def gather_part(self, name: Hashable, positions: NDArray, picks: Sequence[NDArray]) -> NDArray:
@@ -150,7 +153,7 @@ def _as_slice(positions: NDArray) -> slice | NDArray:
     return slice(positions[0], positions[-1] + 1, steps.max(initial=1))
 
 
-def _strides(shape: list[int], most: int | None) -> list[int]:
+def _choose_strides(shape: list[int], most: int | None) -> list[int]:
     """Return a step along each axis that leaves at most `most` entries."""
     strides = [1] * len(shape)
     while most is not None:
@@ -160,3 +163,65 @@ def _strides(shape: list[int], most: int | None) -> list[int]:
         longest = int(np.argmax(lengths))
         strides[longest] += max(strides[longest] // 8, 1)
     return strides
+
+
+def order_like_model(
+    values: NDArray,
+    dims: Sequence[Hashable],
+    dataset: xr.Dataset,
+    wanted_dims: Sequence[Hashable | None],
+    wanted_coords: Mapping[Any, Any],
+) -> NDArray:
+    """Reorder the last axes of `values`, named `dims` and labelled in `dataset`.
+
+    Dimensions that the model does not name are ordered by ArviZ's default names (``x_dim_0``).
+    Labels other than those in `wanted_coords` are taken by position.
+    """
+    batch = values.ndim - len(dims)
+    unnamed = [axis for axis, dim in enumerate(dims) if dim not in wanted_dims]
+    numbers = [re.fullmatch(r".*_dim_?(\d+)", str(dims[axis])) for axis in unnamed]
+    if all(numbers):
+        ranks = {axis: int(match[1]) for axis, match in zip(unnamed, numbers, strict=True) if match}
+        unnamed.sort(key=ranks.__getitem__)
+    order: list[int] = []
+    for wanted in wanted_dims:
+        named = [axis for axis, dim in enumerate(dims) if dim == wanted and axis not in order]
+        if named or unnamed:
+            order.append((named or unnamed).pop(0))
+    order += unnamed
+    order += [axis for axis in range(len(dims)) if axis not in order]
+    values = values.transpose(*range(batch), *(batch + axis for axis in order))
+    for axis, dim in enumerate((dims[axis] for axis in order), start=batch):
+        positions = _find_reordering(dataset.indexes.get(dim), wanted_coords.get(dim))
+        if positions is not None:
+            values = values.take(positions, axis)
+    return values
+
+
+def find_shuffled(dataset: xr.Dataset, known_coords: Mapping[Any, Any]) -> dict[Any, range]:
+    """Return ArviZ's default labels for each unlabelled dimension that has them in another order.
+
+    Such an axis was either reordered since sampling, or labelled with ids from the start.
+    """
+    defaults = {
+        dim: range(size)
+        for dim, size in dataset.sizes.items()
+        if dim not in ("chain", "draw") and known_coords.get(dim) is None
+    }
+    return {
+        dim: labels
+        for dim, labels in defaults.items()
+        if _find_reordering(dataset.indexes.get(dim), labels) is not None
+    }
+
+
+def _find_reordering(labels: pd.Index | None, wanted: Any) -> NDArray | None:
+    """Return the positions that put `labels` in the wanted order, if they only differ in order."""
+    if labels is None or wanted is None or len(wanted) != len(labels) or not labels.is_unique:
+        return None
+    if isinstance(labels, pd.MultiIndex) and isinstance(wanted, range):
+        return None
+    positions = labels.get_indexer(pd.Index(list(wanted)))
+    unmoved = np.arange(len(labels))
+    is_shuffle = np.array_equal(np.sort(positions), unmoved)
+    return positions if is_shuffle and not np.array_equal(positions, unmoved) else None

@@ -8,9 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_stein.alerts import listing
-from pymc_stein.traces.containers import Container
-from pymc_stein.traces.formats import DIAGNOSTICS, SOURCE_LABELS, read_current_groups
+from pymc_stein.alerts import list_names
+from pymc_stein.traces.containers import DIAGNOSTICS, SOURCE_LABELS, Container, read_current_groups
 from pymc_stein.traces.groups import DrawGroup
 
 # ArviZ's groups of draws from the prior, which can have the posterior's labels by coincidence.
@@ -53,7 +52,7 @@ class Trace:
 
     def _require(self, name: str, remedy: str) -> DrawGroup:
         if name not in self.groups:
-            present = listing(list(self.groups)) or "none"
+            present = list_names(list(self.groups)) or "none"
             raise ValueError(f"The trace has no {name} group (its groups: {present}). {remedy}")
         if name not in self.draw_groups or not len(self.draw_groups[name].labels):
             raise ValueError(f"The {name} group has no draws along chain and draw. {remedy}")
@@ -105,7 +104,7 @@ class Trace:
             )
         return Located([_Found(group=group, mask=np.ones(len(self), bool), positions=positions)])
 
-    def posterior_rows(self, rows: NDArray | None = None) -> "Located":
+    def locate_posterior(self, rows: NDArray | None = None) -> "Located":
         """Find `rows`, or all rows, in the posterior, which holds every one."""
         located = self.locate("posterior", np.arange(len(self)) if rows is None else rows)
         assert located is not None
@@ -120,7 +119,7 @@ class Trace:
         gaps = np.diff(draw)[np.diff(self.chain[~self.warmup]) == 0]
         return len(np.unique(gaps)) > 1
 
-    def recorded_sources(self, rows: NDArray) -> dict[str, NDArray]:
+    def read_recorded_sources(self, rows: NDArray) -> dict[str, NDArray]:
         """Return the labels that a result records for its rows, if it does."""
         record = self.locate(DIAGNOSTICS, rows)
         if record is None:
@@ -129,7 +128,7 @@ class Trace:
 
     def sources(self, rows: NDArray) -> dict[str, NDArray]:
         """Return the rows' labels in the original trace, even if this one is already thinned."""
-        if recorded := self.recorded_sources(rows):
+        if recorded := self.read_recorded_sources(rows):
             return recorded
         labels = self.labels[rows]
         sources = {

@@ -18,7 +18,7 @@ from scipy import special
 from pymc_stein import sample_posterior_predictive
 from pymc_stein.graphs.compiling import NumpyFunction
 from pymc_stein.graphs.in_numpy import AS_WRITTEN, IN_NUMPY, suits_numpy
-from pymc_stein.graphs.rewriting import rewritten
+from pymc_stein.graphs.rewriting import stabilize
 from pymc_stein.model.predictions import PredictionFunction
 from tests.helpers import dataset
 
@@ -152,7 +152,7 @@ def test_an_inner_graph_is_opened_and_stays_stable(name):
     """Left closed, it would go to the C compiler."""
     x, values = pt.vector(), np.array([-np.inf, 1000.0, 1001.0])
     build = pt.special.softmax if name == "softmax" else pt.logsumexp
-    function = pytensor.function([x], rewritten([build(x)]), mode=IN_NUMPY)
+    function = pytensor.function([x], stabilize([build(x)]), mode=IN_NUMPY)
     np.testing.assert_allclose(function(values)[0], getattr(special, name)(values))
     nodes = pytensor.function([x], build(x), mode=IN_NUMPY).maker.fgraph.apply_nodes
     assert not any(hasattr(node.op, "inner_outputs") for node in nodes)

@@ -7,7 +7,7 @@ import pytest
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.replace import vectorize_graph
 
-from pymc_stein.graphs.index_checks import with_index_checks
+from pymc_stein.graphs.index_checks import add_index_checks
 
 pytestmark = pytest.mark.usefixtures("without_c")
 
@@ -49,7 +49,7 @@ def test_the_check_fires_at_the_edge(name):
     output = expression(*inputs)
     plain, checked = (
         pytensor.function(inputs, y, mode="FAST_COMPILE")
-        for y in [output, *with_index_checks([output])]
+        for y in [output, *add_index_checks([output])]
     )
     np.testing.assert_array_equal(
         checked(x, [-length, length - 1]), plain(x, [-length, length - 1])

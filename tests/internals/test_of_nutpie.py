@@ -4,7 +4,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_stein.internals.of_nutpie import as_nutpie_calls
+from pymc_stein.internals.of_pytensor import call_like_nutpie
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])
@@ -14,7 +14,7 @@ def test_the_values_are_the_functions_own_whatever_the_data_are_now(rng, mode):
     for values in (rng.normal(size=(4, 3)), np.asfortranarray(rng.normal(size=(5, 3)))):
         data.set_value(values)
         point = rng.normal(size=3)
-        direct = as_nutpie_calls(function, [point])
+        direct = call_like_nutpie(function, [point])
         if pytensor.__version__ >= "3":
             assert (direct is function) == (mode != "NUMBA")
         for value, expected in zip(direct(point), function(point), strict=True):
@@ -28,5 +28,5 @@ def test_the_types_are_those_that_nutpie_compiles_for(rng):
     # numba finds code in its cache by these types.
     theirs = nutpie.compile_pymc_model(model, freeze_model=False).logp_func.vm.jit_fn.signatures
     function = pytensor.function([x := pt.vector()], x * model["center"] / model["scale"])
-    as_nutpie_calls(function, [rng.normal(size=3)])
+    call_like_nutpie(function, [rng.normal(size=3)])
     assert function.vm.jit_fn.signatures == theirs

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_stein import SteinWarning
-from pymc_stein.core.geometry.features import MOST_COLUMNS
+from pymc_stein.draws.features import MOST_COLUMNS
 from tests.helpers import QUIET, dataset, evaluated, group, origins
 
 

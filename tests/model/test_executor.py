@@ -81,7 +81,7 @@ class LosingAWorker:
 def test_dask_cluster_with_a_worker_lost_midway(idata, schools, thinned):
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     # On a busy machine, importing PyMC with the first task can outlast a worker's heartbeat.
-    options["preload"] = ["pymc_stein.model.evaluation"]
+    options["preload"] = ["pymc_stein.model.density"]
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
         executor = LosingAWorker(client)
         result = pm.stein_thin(idata, schools, draws=60, executor=executor)

@@ -8,7 +8,7 @@ from scipy import special, stats
 from pymc_stein import SteinWarning, ksd, plot_ksd
 from pymc_stein.graphs.compiling import PointFunction
 from pymc_stein.model.hessian import HessianDiagonals
-from pymc_stein.model.trigamma import trigamma
+from pymc_stein.model.logp import trigamma
 from tests.helpers import dataset, error_ratio, evaluated, group
 
 
@@ -153,7 +153,7 @@ def test_the_default_spends_little_on_second_derivatives(rng, monkeypatch, width
     with pm.Model() as model:
         pm.StudentT("x", nu=3, shape=width)
     x, counts, call = rng.standard_t(3, (2000, width)), [], PointFunction.__call__
-    monkeypatch.setattr("pymc_stein.model.broken_identities.probe_for_boundary", lambda *_: None)
+    monkeypatch.setattr("pymc_stein.model.density.probe_for_boundary", lambda *_: None)
     monkeypatch.setattr(
         PointFunction, "__call__", lambda f, x, **data: counts.append(len(x)) or call(f, x, **data)
     )

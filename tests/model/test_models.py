@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from pymc_stein.loading.interpreted_trace import InterpretedTrace
-from pymc_stein.loading.loader import DrawLoader
+from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.loader import DrawLoader
 from pymc_stein.traces.trace import Trace
 from tests.helpers import (
     caught,
@@ -125,7 +125,7 @@ def test_points_and_derivatives(rng, build, caplog):
     np.testing.assert_allclose(sample.scores[0], (ahead - behind) / 2e-4, rtol=1e-5, atol=1e-6)
     curvatures = (ahead - 2 * logp[0] + behind) / 1e-8
     np.testing.assert_allclose(sample.hessian_diag.at(points[0]), curvatures, rtol=1e-4, atol=1e-4)
-    assert sample.find_boundary(sample) is None
+    assert sample.describe_obstacle(sample) is None
     predicted = sample.predict(sample.points).values
     assert ("not matched" in caplog.text) == (build is scan)
     assert (predicted is not None and len(predicted) == len(points)) == (build in WITH_PREDICTIONS)
@@ -282,7 +282,9 @@ def test_predictions_of_other_kinds(rng, kind):
         assert record.startswith("not matched: a loop")
         return
     assert record == "matched"
-    density = InterpretedTrace.as_it_is(DrawLoader(Trace(dataset(a=a)), model, None)).draws.density
+    density = InterpretedTrace.read_unchecked(
+        DrawLoader(Trace(dataset(a=a)), model, None)
+    ).draws.density
     np.testing.assert_allclose(
         density.predict(a[:, None]).values, expected.reshape(200, -1), atol=1e-9
     )

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_stein import sample_posterior_predictive
-from pymc_stein.graphs.rewriting import nodes_of
+from pymc_stein.graphs.rewriting import list_nodes
 from pymc_stein.predictive.families import REGISTRY
 from pymc_stein.predictive.ops import Pool
 from tests.helpers import dataset
@@ -204,7 +204,7 @@ WITHOUT_QUANTILES = {"von mises", "hypergeometric", "truncated by rejection"}
 
 def random_variables(name):
     outcome = FAMILIES[name][0](pt.dscalar())
-    return [node for node in nodes_of([outcome]) if hasattr(node.op, "ndim_supp")]
+    return [node for node in list_nodes([outcome]) if hasattr(node.op, "ndim_supp")]
 
 
 def test_every_entry_of_the_registry_is_tested():
