@@ -15,7 +15,7 @@ from pymc_stein.emulation.ridge import (
     quadratic,
     select_coordinates,
 )
-from pymc_stein.emulation.scales import Scale, Support, find_scales
+from pymc_stein.emulation.scales import Scale, Support, find_scales, shift_logarithm
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import find_first_copies, resample_evenly
 from pymc_stein.numerics.statistics import equal_weights, safe_divide, varies, weighted_moments
@@ -34,7 +34,7 @@ _MOST_WHITENED = 256  # coordinates; a few hundred draws cannot learn a slope in
 _NEARLY_EXACT = 1e-4  # of the variance; a fit that leaves less may be followed further out
 _REACH = 100  # times the targets' range, beyond it
 
-_SKEWED = 0.5  # a positive parameter that is more skewed than this is tried as a logarithm
+_SKEWED = 0.5  # what is more skewed than this is tried as a logarithm
 _FARTHEST = 1e3  # in sd; keeps the kernels finite at draws that were dropped
 
 
@@ -196,9 +196,12 @@ class Emulator:
         """Fit the draws' means on each scale. `rows` and `is_fitted` have an entry a draw."""
         fitted = np.flatnonzero(is_fitted)[:_MOST_FITTED]
         others = np.setdiff1d(np.arange(len(rows)), fitted, assume_unique=True)
+        scales = find_scales(values)
+        if len(scales) == 1 and _skewness(values[:, None])[0] > _SKEWED:
+            scales.append(shift_logarithm(values))
         targets = {
             scale: (np.bincount(draws, scale.forward(values)) / np.bincount(draws))[fitted]
-            for scale in find_scales(values)
+            for scale in scales
         }
         is_usual = np.array_equal(rows[fitted], self._usual_rows)
         ridges = self._usual_ridges if is_usual else self._build_ridges(rows[fitted])

@@ -37,6 +37,12 @@ def find_scales(values: Array) -> list[Scale]:
     return [scale for scale in _SCALES if scale.low < values.min() and values.max() < scale.high]
 
 
+def shift_logarithm(values: Array) -> Scale:
+    """Return a logarithm that starts half the values' range below them."""
+    low = values.min() - np.ptp(values) / 2
+    return Scale(forward=lambda x: np.log(x - low), backward=lambda x: np.exp(x) + low, low=low)
+
+
 def find_unit(values: Array) -> float:
     """Return a power of two to divide by, so that powers of the values are within float64."""
     exponent = np.frexp(abs(values[np.isfinite(values)]).max(initial=0))[1]

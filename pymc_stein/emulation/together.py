@@ -35,6 +35,7 @@ _MATCHED_AT_ONCE = 256  # draws; the time of an assignment grows as their cube
 _JUDGED_ROWS = 1024  # they give a direction's spread to within a few percent
 _EXACT_FIT = 0.999  # an R² that a fit of a direction's own is not worth trying to beat
 _USEFUL_FIT = 0.5  # an R² from which the scalars' fits place a draw better than its donor does
+_HEAVY_TAILS = 0.5  # they let the kept draws show this much less of a spread than normal ones
 _ROUNDS = 4  # of pinning the values that earlier pins pushed out of their range
 _LEAST_ERROR = 1e-5  # in sd; keeps exact scalars and noisy ones within one SVD's precision
 
@@ -188,10 +189,10 @@ class Direction:
     """Of what the scalars give, about its mean."""
 
     @classmethod
-    def judge(cls, given: Array, errors: Array, imputed: Array, emulator: Emulator) -> "Direction":
+    def judge(
+        cls, given: Array, spread: float, errors: Array, imputed: Array, emulator: Emulator
+    ) -> "Direction":
         """Choose by the `errors` of the scalars' fits along it, and what those have `imputed`."""
-        # The kept draws understate the spread of their own narrowest directions.
-        spread = max(given.std(), iqr(imputed, scale="normal"))
         variance = min(spread, imputed.std()) ** 2
         misfit = np.mean(errors**2)
         if misfit < (1 - _EXACT_FIT) * variance:
@@ -293,9 +294,14 @@ def _find_bases(scalars: list[Scalar], emulator: Emulator, rows: Array) -> list[
     if unspanned.max() > 1 - GOOD_FIT:
         halves = ([scalars[place] for place in half] for half in _halve(values))
         return [part for half in halves for part in _find_bases(half, emulator, rows)]
+    # The kept draws understate the spread of their narrowest directions, by Marchenko and Pastur's
+    # law. What the imputations show beyond that is the errors of the fits.
+    sds = np.std(given @ axes.T, axis=0)
+    least_shown = _HEAVY_TAILS * (1 - np.sqrt(len(axes) / (len(values) + 1)))
+    spreads = np.clip(iqr(scores, axis=0, scale="normal"), sds, sds / least_shown)
     directions = [
-        Direction.judge(given @ axis, errors / units @ axis, column, emulator)
-        for axis, column in zip(axes, scores.T, strict=True)
+        Direction.judge(given @ axis, spread, errors / units @ axis, column, emulator)
+        for axis, spread, column in zip(axes, spreads, scores.T, strict=True)
     ]
     return [basis(directions=directions)]
 

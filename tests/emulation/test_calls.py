@@ -525,3 +525,12 @@ def test_bad_input(run, rng, call):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call(*arguments)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("smooth", "eight doses"), ("floored", "options")])
+def test_the_value_of_information_gains(kind, name):
+    """The doses' fits differ more than the doses do. The options are skewed, and hold zeros."""
+    runs = list(decisions.thinned_runs(8))
+    with caught():
+        ratios = decisions.error_ratios(decisions.ANALYSES[kind][name], runs)
+    assert ratios[decisions.FIGURES.index("value of information")] < 0.5
