@@ -134,6 +134,32 @@ def test_a_read_only_install_works_and_announces_its_compiling(tmp_path):
     assert output[-2:] == ["20", str(package / "__init__.py")]
 
 
+@pytest.mark.parametrize(
+    ("attrs", "advice"),
+    [
+        ({"inference_library": "pymc"}, "pymc_stein.sample_posterior_predictive:"),
+        ({"modeling_interface": "bambi"}, "pymc_stein.balanced_noise():`:"),
+    ],
+)
+def test_advice_suits_the_trace_and_comes_once_a_process(attrs, advice):
+    output = run(f"""
+        import sys
+        sys.stderr = sys.stdout
+        import numpy as np, pymc_stein, xarray as xr
+        x = np.random.default_rng(0).normal(size=(4, 100))
+        trace = xr.Dataset(dict(x=(("chain", "draw"), x)), attrs={attrs})
+        pymc_stein.stein_thin(trace.assign_attrs(inference_library="stan", modeling_interface=""))
+        pymc_stein.stein_thin(trace.assign(x=trace["x"] + 5 * trace["chain"]))
+        print("SOUND")
+        pymc_stein.stein_thin(trace)
+        pymc_stein.stein_thin(trace)
+    """)
+    before = output[: output.index("SOUND")]
+    assert "do not trust" in " ".join(before)
+    assert "predictive" not in before
+    assert output.count(advice) == output.count("predictive") == 1
+
+
 def test_public_names():
     assert pm.stein_thin is pymc_stein.stein_thin
     assert all(getattr(pymc_stein, name).__name__ == name for name in pymc_stein.__all__)

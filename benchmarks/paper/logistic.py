@@ -13,7 +13,7 @@ from sklearn.model_selection import StratifiedKFold
 from benchmarks import models
 from benchmarks.paper.common import METHODS, thin
 from benchmarks.paper.samplers import SAMPLERS, sample
-from benchmarks.reporting import table
+from benchmarks.reporting import save
 
 SIZES, CHAINS = (50, 100, 300), 4
 COLUMNS = [*METHODS, "naive"]
@@ -89,4 +89,5 @@ def logistic_regression(effort, figures):
             values = [*paper, *ours, best[sampler, None, "all"]]
             rows.append([name, sampler, size, *("" if v is None else f"{v:.2f}" for v in values)])
     header = ["data", "sampler", "m", "paper: stein", "paper: regularized", *COLUMNS, "all draws"]
-    return (table(header, rows),)
+    save("paper_logistic", header, rows, figures.write)
+    return ("[The AUCs](results/paper_logistic.csv) are for m = 50, 100 and 300.",)

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from benchmarks.models import four_modes, from_density
 from benchmarks.paper.common import COLORS, METHODS, heat_map, mean_and_sd, panels, scatter, thin
 from benchmarks.paper.samplers import SAMPLERS, sample
-from benchmarks.reporting import table
+from benchmarks.reporting import save, table
 from pymc_stein import energy_distance
 
 SIZES = (50, 100, 300, 500)
@@ -114,7 +114,8 @@ def mixtures(effort, figures):
             scatter(ax, points, thin(points, model, 300, method), method)
         heat_map(row[3], model, reference)
     images.append(figures.add(figure, "selections", "Selections from MALA, and the correction"))
-    return table(["mixture", "sampler", "step", "d", *COLUMNS], rows), *images
+    save("paper_mixtures", ["mixture", "sampler", "step", "d", *COLUMNS], rows, figures.write)
+    return images
 
 
 def entropy_weights(effort, figures):

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import collect_default_updates
 
 import pymc_stein
+from benchmarks import models
 from benchmarks.quality.outcomes import KEPT, REPLICATES, simulated
 from benchmarks.quality.targets import SIZE
 from benchmarks.quality.yardstick import STATISTICS, Quantities
@@ -38,8 +39,7 @@ def scanned(name, step, starts, given, output=0, support="t", **options):
 
 
 def autoregression(m, s, r):
-    rho = pt.stack([m, r, -0.2])
-    return pm.AR("y", rho, s, constant=True, ar_order=2, init_dist=START(1.0), steps=STEPS)
+    return models.autoregression("y", m, [r, -0.2], s, START(1.0), steps=STEPS)
 
 
 def garch(m, s, r):
@@ -110,7 +110,7 @@ def counts(m, s, r):
 def process(kernel, noise):
     def build(m, s, r):
         x = np.linspace(0, 10, 12)[:, None]
-        gp = pm.gp.Marginal(cov_func=s**2 * kernel(1, 2 * r))
+        gp = models.gaussian_process(2 * r, s, kernel)
         given = {"X": x, "y": np.sin(x[:, 0]), "sigma": m}
         return gp.conditional("y", np.linspace(5, 16, 60)[:, None], noise, given=given)
 

@@ -1,12 +1,14 @@
 """Posterior predictive draws from thinned draws, against PyMC's own from a long independent run."""
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 import pymc_stein
+from benchmarks import models
 from benchmarks.quality.posteriors import Posterior, all_posteriors, some
 from benchmarks.quality.targets import SIZE, to_posterior
 from benchmarks.quality.thinning import thin
@@ -67,22 +69,8 @@ def new_groups():
 
 
 def gaussian_process():
-    rng = np.random.default_rng(0)
-    x = np.sort(rng.uniform(0, 10, (30, 1)), axis=0)
-    y = np.sin(x[:, 0]) + rng.normal(0, 0.3, 30)
-
-    def process(length, amplitude):
-        return pm.gp.Marginal(cov_func=amplitude**2 * pm.gp.cov.Matern52(1, length))
-
-    with pm.Model() as model:
-        gp = process(pm.Gamma("length", 4, 2), pm.HalfNormal("amplitude"))
-        gp.marginal_likelihood("y", x, y, pm.HalfNormal("sigma"))
-
-    def predict(model):
-        given = {"X": x, "y": y, "sigma": model["sigma"]}
-        gp = process(model["length"], model["amplitude"])
-        gp.conditional("new", np.linspace(-1, 12, NEW_INPUTS)[:, None], given=given)
-
+    x, y, model = models.observe_curve(30)
+    predict = partial(models.extend_curve, x, y, points=NEW_INPUTS)
     return Posterior("GP, new inputs", model, None, True), predict
 
 

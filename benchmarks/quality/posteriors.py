@@ -94,7 +94,7 @@ def real_posteriors(folder):
 
     data = read("arK")
     lags = with_intercept(*(data["y"][data["K"] - k : -k] for k in range(1, data["K"] + 1)))
-    yield Posterior("arK", models.autoregression(data), linear(lags, "alpha", "beta"), True)
+    yield Posterior("arK", models.lagged_regression(data), linear(lags, "alpha", "beta"), True)
 
     model = models.eight_schools(read("eight_schools"))
     yield Posterior("eight schools", model, lambda v: v["mu"] + v["tau"] * v["z"], held_out=True)

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 import pymc_stein
+from benchmarks import models
 from benchmarks.quality import dependent
 from benchmarks.quality.outcomes import KEPT, simulated
 from benchmarks.quality.targets import SIZE
@@ -31,8 +32,8 @@ def new_groups(m, s, r, dose):
 
 
 def autoregression(m, s, r, dose):
-    rho = pt.stack([m * (1 + dose), r - 0.2 * dose])
-    return pm.AR("y", rho, s, constant=True, init_dist=pm.Normal.dist(1), steps=dependent.STEPS)
+    start, steps = pm.Normal.dist(1), dependent.STEPS
+    return models.autoregression("y", m * (1 + dose), [r - 0.2 * dose], s, start, steps=steps)
 
 
 def epidemic(m, s, r, dose):

@@ -102,7 +102,7 @@ def real_targets(folder, cache):
     for name, build, data, posterior in [
         ("kilpisjarvi", models.kilpisjarvi, "kilpisjarvi_mod", "kilpisjarvi"),
         ("kidscore", models.kidscore, "kidiq", "kidscore_momhsiq"),
-        ("arK", models.autoregression, "arK", "arK"),
+        ("arK", models.lagged_regression, "arK", "arK"),
         ("eight schools", models.eight_schools, "eight_schools", "eight_schools_noncentered"),
         ("diamonds", models.diamonds, "diamonds", "diamonds"),
     ]:

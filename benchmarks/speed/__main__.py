@@ -94,7 +94,7 @@ def by_package(cell):
         results = [selection(name, shape) for name in OURS + PEERS]
         return [label(shape), *(r if isinstance(r, str) else cell(r, shape) for r in results)]
 
-    return table(["n x d", *OURS, *PEERS], map(row, SHAPES))
+    return ["n x d", *OURS, *PEERS], list(map(row, SHAPES))
 
 
 def times():
@@ -102,7 +102,7 @@ def times():
         compiling = f" (+{result['compile']:.2f})" if result["compile"] else ""
         return f"{result['seconds']:.3g} s{compiling}"
 
-    return by_package(cell)
+    return table(*by_package(cell))
 
 
 def ratios():
@@ -129,9 +129,10 @@ def ratios():
 
 
 def memory():
-    return by_package(
-        lambda result, shape: f"{mib(result['peak'])} ({result['peak'] / 16 / np.prod(shape):.1f})"
-    )
+    def cell(result, shape):
+        return f"{mib(result['peak'])} ({result['peak'] / 16 / np.prod(shape):.1f})"
+
+    save("memory", *by_package(cell), options.write)
 
 
 def scaling():
@@ -144,9 +145,18 @@ def scaling():
             small, large = (selection(name, shape) for shape in shapes)
             cells += [f"{large[key] / max(small[key], 1e-9):.1f}" for key in ("seconds", "peak")]
         rows.append(cells)
-    return table(
-        ["n x d", *(f"{name} {what}" for name in OURS for what in ("time", "memory"))], rows
-    )
+    header = ["n x d", *(f"{name} {what}" for name in OURS for what in ("time", "memory"))]
+    save("scaling", header, rows, options.write)
+
+
+def limits():
+    rows = []
+    for shape in [(4096, 7), (4096, 80), (102_400, 80)]:
+        one_core = {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        r = run("throughput", *shape, environment=one_core)
+        cells = [f"{r[x] / 1e9:.0f}, **{r[x] / r[f'most {x}']:.0%}**" for x in ("flops", "bytes")]
+        rows.append([label(shape), *cells])
+    return table(["n x d", "GFLOP/s", "GB/s"], rows)
 
 
 def whole_call():
@@ -307,7 +317,6 @@ def emulation():
         (4000, 50, 1000),
         (40_000, 50, 1),
         (4000, 500, 1),
-        (4000, 50, 10_000),
     ]:
         r = run("emulation", *size)
         calls = [r["mcse"], r["emulate"]]
@@ -395,6 +404,7 @@ SECTIONS = [
     executors,
     times,
     ratios,
+    limits,
     memory,
     scaling,
     checks,
@@ -417,5 +427,5 @@ if __name__ == "__main__":
     if options.coreax_python is None:
         PEERS.remove("coreax")
     for section in SECTIONS:
-        if not options.only or section.__name__ in options.only:
-            publish("speed.md", section.__name__, section(), options.write)
+        if (not options.only or section.__name__ in options.only) and (text := section()):
+            publish("speed.md", section.__name__, text, options.write)

@@ -17,9 +17,10 @@ from benchmarks import peers
 from benchmarks.speed.clocks import best_seconds, memory, timed, with_peak
 
 SIZE = 300
+FLOPS_A_COORDINATE = 10  # the five multiply-adds of `sum_block`
 
 
-def selector(name, count, dimension):
+def selector(name, count, dimension, size=SIZE):
     """Return a call that thins a standard normal, with the length scale given."""
     points = np.random.default_rng(0).normal(size=(count, dimension))
     scores, logp = -points, -np.einsum("ij,ij->i", points, points) / 2
@@ -35,7 +36,7 @@ def selector(name, count, dimension):
                 "standardize": False,
                 "unique": False,
             }
-        return lambda: thin_array(points, scores, SIZE, **options)
+        return lambda: thin_array(points, scores, size, **options)
     return {
         "kernax": lambda: peers.kernax(points, scores, logp, np.zeros(count), SIZE, scale),
         "stein-thinning": lambda: peers.stein_thinning(points, scores, SIZE, scale),
@@ -70,9 +71,23 @@ def selection(name, count, dimension):
     }
 
 
+def throughput(count, dimension):
+    """Return a step's rates of arithmetic and of reading, and BLAS's in float32, on one core."""
+    short, long = (selector("regularized", count, dimension, size) for size in (SIZE, 3 * SIZE))
+    square, words = np.ones((1024, 1024), "f4"), np.ones(count * dimension, "f4")
+    calls = [short, long, lambda: square @ square, lambda: [words @ words for _ in range(100)]]
+    fewer, more, product, reading = np.min([[timed(x)[1] for x in calls] for _ in range(9)], axis=0)
+    step = (more - fewer) / (2 * SIZE)
+    return {
+        "flops": FLOPS_A_COORDINATE * words.size / step,
+        "most flops": 2 * len(square) ** 3 / product,
+        "bytes": words.nbytes / step,
+        "most bytes": 100 * words.nbytes / reading,
+    }
+
+
 def built(name, posteriordb):
     from benchmarks import models
-    from benchmarks.speed import models as costly
 
     if name in ("eight schools", "radon"):
         build, data = {"radon": (models.radon, "radon_mn")}.get(
@@ -80,8 +95,8 @@ def built(name, posteriordb):
         )
         return build(models.read_posteriordb(Path(posteriordb), "data", data))
     if name.startswith("dense"):
-        return costly.dense_regression(int(name.split()[-1]))
-    return getattr(costly, re.sub("[ -]", "_", name.lower()))()
+        return models.dense_regression(int(name.split()[-1]))
+    return getattr(models, re.sub("[ -]", "_", name.lower()))()
 
 
 def whole_call(name, posteriordb):
@@ -148,7 +163,7 @@ def exact_hessians():
     import xarray as xr
 
     import pymc_stein
-    from benchmarks.speed.models import dense_regression
+    from benchmarks.models import dense_regression
 
     beta = np.random.default_rng(0).normal(size=(4, 250, 200))
     trace, model = xr.Dataset({"beta": (("chain", "draw", "i"), beta)}), dense_regression(200)
@@ -165,7 +180,7 @@ def executors():
     import xarray as xr
 
     import pymc_stein
-    from benchmarks.speed.models import costly_gradient
+    from benchmarks.models import costly_gradient
 
     beta = np.random.default_rng(0).normal(0, 0.004, (4, 600, 3))
     trace, model = xr.Dataset({"beta": (("chain", "draw", "i"), beta)}), costly_gradient()

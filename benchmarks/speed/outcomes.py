@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_stein
+from benchmarks import models
 from benchmarks.speed.clocks import best_seconds, timed, with_peak
 
 QUIET = {"progressbar": False, "predictions": True, "var_names": ["new"]}
@@ -152,15 +153,13 @@ def on_workers():
 
 
 def forecast(steps):
-    rho = pm.Normal("a") * np.array([0.6, 0.2])
-    pm.AR("new", rho, pm.HalfNormal("s"), init_dist=pm.Normal.dist(), shape=(20, steps))
+    slopes = [0.6 * (a := pm.Normal("a")), 0.2 * a]
+    models.autoregression("new", 0, slopes, pm.HalfNormal("s"), pm.Normal.dist(), shape=(20, steps))
 
 
 def gaussian_process(points):
     x = np.linspace(0, 10, 50)[:, None]
-    gp = pm.gp.Marginal(
-        cov_func=pm.HalfNormal("b") ** 2 * pm.gp.cov.Matern52(1, pm.HalfNormal("a"))
-    )
+    gp = models.gaussian_process(pm.HalfNormal("a"), pm.HalfNormal("b"))
     given = {"X": x, "y": np.sin(x[:, 0]), "sigma": pm.HalfNormal("s")}
     gp.conditional("new", np.linspace(0, 15, points)[:, None], given=given)
 

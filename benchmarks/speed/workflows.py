@@ -13,6 +13,7 @@ import pymc as pm
 from scipy.integrate import solve_ivp
 
 import pymc_stein
+from benchmarks import models
 from benchmarks.speed.clocks import best_seconds, timed
 
 KEPT, OFFSETS = 100, 5
@@ -58,14 +59,10 @@ def ode():
 
 
 def gaussian_process():
-    rng = np.random.default_rng(0)
-    x = np.sort(rng.uniform(0, 10, (40, 1)), axis=0)
-    with pm.Model() as model:
-        shape = pm.gp.cov.Matern52(1, pm.Gamma("length", 4, 2))
-        gp = pm.gp.Marginal(cov_func=pm.HalfNormal("amplitude") ** 2 * shape)
-        gp.marginal_likelihood("y", x, rng.normal(np.sin(x[:, 0]), 0.3), pm.HalfNormal("sigma"))
+    x, y, model = models.observe_curve(40)
+    with model:
         fitted = predicting(model)
-        gp.conditional("new", np.linspace(-1, 12, 400)[:, None])
+        models.extend_curve(x, y, model, 400)
     return fitted
 
 
@@ -74,10 +71,10 @@ def forecast():
     for t in range(1, 60):
         y[:, t] = rng.normal(0.8 * y[:, t - 1])
     with pm.Model() as model:
-        rho, sigma = pm.Normal("rho", shape=1), pm.HalfNormal("sigma")
-        pm.AR("y", rho, sigma, init_dist=pm.Normal.dist(), observed=y)
+        terms = 0, [pm.Normal("rho")], pm.HalfNormal("sigma")
+        models.autoregression("y", *terms, pm.Normal.dist(), observed=y)
         fitted = predicting(model)
-        pm.AR("new", rho, sigma, init_dist=pm.Normal.dist(y[:, -1:], 0.01), shape=(20, 365))
+        models.autoregression("new", *terms, pm.Normal.dist(y[:, -1:], 0.01), shape=(20, 365))
     return fitted
 
 

@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from unittest.mock import patch
 
 import pymc as pm
 import pytest
@@ -8,24 +9,21 @@ from distributed import Client, LocalCluster
 
 from pymc_stein import SteinWarning
 from pymc_stein.graphs import compiling, workers
-from tests.helpers import dataset, group, origins
+from tests.helpers import dataset, group, normal_model, origins
 
 
 def functions_held():
     return len(workers._worker_functions)
 
 
-def test_threads_compile_once(idata, schools, thinned, monkeypatch):
-    compiled, compile_pymc = [], compiling.compile_pymc
-    monkeypatch.setattr(workers, "_worker_functions", {})
-    monkeypatch.setattr(
-        compiling, "compile_pymc", lambda *a, **k: compiled.append(a) or compile_pymc(*a, **k)
-    )
-    with ThreadPoolExecutor(3) as executor:
+def test_threads_compile_once(rng):
+    model, trace = normal_model(3), dataset(x=rng.normal(size=(1000, 3)))
+    expected = origins(pm.stein_thin(trace, model))
+    spy = patch.object(compiling, "compile_pymc", wraps=compiling.compile_pymc)
+    with ThreadPoolExecutor(3) as executor, spy as compile_pymc:
         for _ in range(2):
-            result = pm.stein_thin(idata, schools, draws=60, executor=executor)
-    assert origins(result) == origins(thinned)
-    assert len(compiled) == 1
+            assert origins(pm.stein_thin(trace, model, executor=executor)) == expected
+    assert compile_pymc.call_count == 1
 
 
 class Counting(ProcessPoolExecutor):

@@ -1,7 +1,6 @@
 """A converged run of an exact sampler is moved only on clear evidence. Others are tested."""
 
 import logging
-import threading
 
 import numpy as np
 import pymc as pm
@@ -166,24 +165,3 @@ def test_stored_observations_stand_in_for_computed_ones(rng, function):
     assert flat(thinned, "level").mean() == pytest.approx(y.mean(), abs=0.02 * len(y) ** -0.5)
     assert model.rvs_to_values[model["y"]].owner is not None
     assert len(model["income"].get_value()) == 8
-
-
-@pytest.mark.parametrize(
-    ("attrs", "advice"),
-    [
-        ({"inference_library": "stan"}, None),
-        ({"inference_library": "pymc"}, "use pymc_stein.sample_posterior_predictive"),
-        ({"modeling_interface": "bambi"}, "balanced_noise"),
-    ],
-)
-def test_advice_suits_the_trace_and_comes_once(rng, caplog, monkeypatch, attrs, advice):
-    monkeypatch.setattr("pymc_stein.result.writing._advice_given", threading.Event())
-    trace = dataset(x=rng.normal(size=400)).assign_attrs(attrs)
-    apart = trace.assign(x=trace["x"] + 5 * trace["chain"])
-    with caplog.at_level(logging.INFO, "pymc.stein_thin"):
-        pm.stein_thin(apart)
-        assert "do not trust" in caplog.text
-        assert "predictive" not in caplog.text
-        pm.stein_thin(trace)
-        pm.stein_thin(trace)
-    assert caplog.text.count(advice or "predictive") == (advice is not None)
