@@ -3,7 +3,9 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from collections import defaultdict
 from importlib.metadata import version
+from itertools import count
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -47,4 +49,18 @@ if version("pytensor").startswith("2.") and sys.platform == "linux" and shutil.w
 
 
 def pytest_addoption(parser):
-    parser.addoption("--models", default="0:12", help="seeds of the random models, as START:STOP")
+    parser.addoption("--exhaustive", action="store_true", help="run every case of the large grids")
+    parser.addoption("--models", help="seeds of the random models, as START:STOP")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Run every third case of a test that is marked `grid`."""
+    turns = defaultdict(count)
+    left_out = [
+        item
+        for item in items
+        if item.get_closest_marker("grid") and next(turns[item.function]) % 3
+        if not config.option.exhaustive
+    ]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]

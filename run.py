@@ -15,9 +15,12 @@ ROOT = Path(__file__).resolve().parent
 VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
 WITH_SAMPLERS = sys.version_info >= (3, 12)  # the optional samplers are tested with PyMC 6
 
+# A file's tests share compiled models, so they stay on one worker.
+ON_ALL_CORES = ["--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]
+
 TASKS = {
     "quickstart": ("", ["examples/quickstart.py"]),
-    "test": ("[test,samplers]" if WITH_SAMPLERS else "[test]", ["-m", "pytest"]),
+    "test": ("[test,samplers]" if WITH_SAMPLERS else "[test]", ["-m", "pytest", *ON_ALL_CORES]),
     "recipes": ("[libraries]", ["-m", "pytest", "tests/libraries"]),
     "docs": ("[docs]", ["-m", "sphinx", "-W", "--keep-going", "docs", "docs/_build/html"]),
 }

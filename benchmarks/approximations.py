@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from benchmarks.reporting import publish, quiet, table
+from benchmarks.reporting import quiet, save
 from pymc_stein import selection
 
 RUNS, SIZES = 30, (500, 4000)
@@ -80,8 +80,8 @@ def measured(name):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/diagnostics.md")
+    parser.add_argument("--write", action="store_true", help="update docs/results")
     write = parser.parse_args().write
     quiet()
     header = ["posterior", "exact runs rejected", "ADVI rejected", "time added"]
-    publish("diagnostics.md", "approximations", table(header, map(measured, MODELS)), write)
+    save("approximations", header, map(measured, MODELS), write)

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import pymc_stein
 from benchmarks import models
 from benchmarks.quality.targets import to_posterior
-from benchmarks.reporting import publish, quiet, table
+from benchmarks.reporting import quiet, save
 
 CHAINS, DRAWS = 4, 500
 
@@ -66,7 +66,7 @@ def main():
             rejected += result.p_value <= 0.05
         rows.append([name, dimension, correlation, f"{rejected / arguments.runs:.3f}"])
     header = ["draws", "d", "lag-one correlation", f"rejected, of {arguments.runs} runs"]
-    publish("diagnostics.md", "rejections", table(header, rows), arguments.write)
+    save("rejections", header, [list(map(str, row)) for row in rows], arguments.write)
 
 
 if __name__ == "__main__":

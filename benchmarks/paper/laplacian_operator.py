@@ -6,7 +6,7 @@ from benchmarks.models import two_modes
 from benchmarks.paper.common import METHODS, derivatives, panels, scatter, thin
 from benchmarks.paper.exact import COUNT, SIZE
 from benchmarks.peers import median_distance
-from benchmarks.reporting import table
+from benchmarks.reporting import save
 
 
 def kernel(first, second, length_scale):
@@ -58,4 +58,5 @@ def laplacian_operator(effort, figures):
         ]:
             rows.append([offset, paper, what, *(f"{value:.2f}" for value in values)])
     header = ["mu", "paper", "", "input", "Laplacian operator", *METHODS]
-    return table(header, rows), figures.add(figure, "operator", "The Laplacian Stein operator")
+    save("paper_operator", header, rows, figures.write)
+    return (figures.add(figure, "operator", "The Laplacian Stein operator"),)

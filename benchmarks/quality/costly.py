@@ -148,10 +148,10 @@ def run(posteriordb, cache, write):
     header = ["R2", *(f"covered, {x}" for x in FIGURES), *BARS]
     save("costly", ["posterior", "d", "function", *header, *TAILS_FROM], rows, write)
     save("top_up", ["posterior", "d", "mean", "sd", "cdf"], top_ups, write)
-    publish("quality.md", "costly", _by_function(rows), write)
+    publish("quality.md", "costly", _by_kind(rows), write)
 
 
-def _by_function(rows):
+def _by_kind(rows):
     def line(label, names):
         own = np.array([row[3:] for row in rows if row[2] in names])
         covered = np.array([np.nanmean([x[4:8] for x in rows if x[2] == n], axis=0) for n in names])
@@ -167,7 +167,6 @@ def _by_function(rows):
             *tails,
         ]
 
-    lines = [line(name, [name]) for name in SMOOTH] + [line("**all smooth**", SMOOTH)]
-    lines += [line(name, [name]) for name in AWKWARD] + [line("**all awkward**", AWKWARD)]
-    header = ["function", "R²", "covered", *BARS]
+    lines = [line("smooth", SMOOTH), line("awkward", AWKWARD)]
+    header = ["functions", "R²", "covered", *BARS]
     return table([*header, *(f"tails: {name}" for name in TAILS_FROM)], lines)

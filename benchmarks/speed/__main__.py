@@ -102,7 +102,7 @@ def times():
         compiling = f" (+{result['compile']:.2f})" if result["compile"] else ""
         return f"{result['seconds']:.3g} s{compiling}"
 
-    return table(*by_package(cell))
+    save("times", *by_package(cell), options.write)
 
 
 def ratios():
@@ -242,18 +242,18 @@ def outcomes_table(stack, python):
             return run("outcomes", *arguments, python=python, environment=cache)["seconds"]
 
     def row(what, ours, theirs, memory=""):
-        return [what, f"{ours:.2f} s", f"{theirs:.2f} s", f"**{ours / theirs:.2f}**", memory]
+        return [what, f"{ours:.2f}", f"{theirs:.2f}", f"**{ours / theirs:.2f}**", memory]
 
     def memory(result):
-        return f"{mib(result['peak'])} for {mib(result['size'])}"
+        return f"{result['peak'] / 2**20:.0f}"
 
     rows, results = [], {}
     # PyMC 5 draws categories in a Python loop, which takes minutes at this size.
     for family in OUTCOMES if python == sys.executable else OUTCOMES[:4]:
         results[family] = r = run("outcomes", "cheap", family, 20_000, True, python=python)
-        rows.append(row(f"20,000 rows, {family}", r["seconds"], r["pymc"], memory(r)))
+        rows.append(row(family, r["seconds"], r["pymc"], memory(r)))
     four = run("outcomes", "cheap", "normal", 20_000, False, 4, python=python)
-    what = "20,000 rows, normal, four replicates"
+    what = "normal, four replicates"
     rows.insert(1, row(what, four["seconds"], results["normal"]["pymc"], memory(four)))
     new_model = {"PYTENSOR_FLAGS": "base_compiledir={}"}
     for what, case, extra in [
@@ -265,8 +265,10 @@ def outcomes_table(stack, python):
     rows.append(row("The same, cached on disk", *(cold("first_call", x) for x in ("ours", "pymc"))))
     large = run("outcomes", "cheap", "normal", 200_000, False, python=python)
     growth = large["seconds"] / results["normal"]["seconds"]
-    text = table([stack, "ours", "PyMC's", "ratio", "our peak memory, for a result"], rows)
-    scaled = f"Ten times the normal outcomes take {growth:.1f} times as long, and {memory(large)}."
+    text = table([stack, "ours, s", "PyMC's, s", "ratio", "our peak, MiB"], rows)
+    scaled = (
+        f"Ten times the normal outcomes take {growth:.1f} times as long, and {memory(large)} MiB."
+    )
     return f"{text}\n\n{scaled}"
 
 

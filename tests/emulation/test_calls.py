@@ -218,6 +218,7 @@ def test_a_state_that_no_kept_draw_has_leaves_the_mean_unbounded(run, rng):
     assert np.isfinite(mcse(growth(kept), kept, idata.drop_vars("z"))).all(axis=None)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("sigma", "correlation", "least_finite"), [(2, 0.95, 0), (2, 0, 0), (1, 0.95, 0), (1, 0, 0.7)]
 )
@@ -242,11 +243,14 @@ def test_units_do_not_matter(run, unit):
     np.testing.assert_allclose(emulate(values * unit, thinned, idata) / unit, growth(idata), 1e-3)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("kind", "name", "most"),
     [
         ("smooth", "two treatments", 0.3),
+        ("smooth", "eight doses", 0.3),  # their fits differ more than they do
         ("smooth", "market shares", 0.3),
+        ("floored", "options", 1.5),
         ("floored", "a fishery", 1.5),
         ("floored", "insurance", 1.5),
         ("noisy", "a trial", 0.3),
@@ -525,12 +529,3 @@ def test_bad_input(run, rng, call):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call(*arguments)
-
-
-@pytest.mark.parametrize(("kind", "name"), [("smooth", "eight doses"), ("floored", "options")])
-def test_the_value_of_information_gains(kind, name):
-    """The doses' fits differ more than the doses do. The options are skewed, and hold zeros."""
-    runs = list(decisions.thinned_runs(8))
-    with caught():
-        ratios = decisions.error_ratios(decisions.ANALYSES[kind][name], runs)
-    assert ratios[decisions.FIGURES.index("value of information")] < 0.5

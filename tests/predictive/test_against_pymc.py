@@ -23,7 +23,9 @@ UNCOMPILED = Mode("vm", "fast_run").excluding("fusion", "inplace")
 
 def pytest_generate_tests(metafunc):
     if "seed" in metafunc.fixturenames:
-        metafunc.parametrize("seed", range(*map(int, metafunc.config.option.models.split(":"))))
+        option = metafunc.config.option
+        seeds = option.models or ("0:12" if option.exhaustive else "0:4")
+        metafunc.parametrize("seed", range(*map(int, seeds.split(":"))))
 
 
 def scalars(draws, names):

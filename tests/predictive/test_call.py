@@ -123,14 +123,14 @@ def test_variables_are_read_by_their_dimensions_names(rng):
     trace = xr.Dataset(
         {"effect": (("chain", "draw", "term", "group"), rng.normal(size=(1, 9, 3, 3)))}
     )
-    trace = trace.assign_coords(chain=[0], draw=range(9))
+    trace = trace.assign_coords(chain=[0], draw=range(9), group=range(3), term=range(3))
     y = group(sample_posterior_predictive(trace, model, ["y"]), "posterior_predictive").y
     assert abs(y - trace.effect).max() < 1e-6
 
 
 def test_a_repeated_call_compiles_nothing(thinned, schools):
     sample_posterior_predictive(thinned, schools)
-    with patch.object(program, "mostly_in_numpy") as compile_again:
+    with patch.object(program, "compile_slow_parts") as compile_again:
         sample_posterior_predictive(thinned, schools, random_seed=2, replicates=3)
     assert not compile_again.called
 

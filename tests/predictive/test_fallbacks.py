@@ -21,10 +21,9 @@ from scipy import stats
 from pymc_stein import SteinWarning
 from pymc_stein.predictive import request
 from tests.helpers import dataset
-from tests.predictive.test_graphs import MU, TAU, assert_balanced_normals, simulate
+from tests.predictive.test_graphs import MU, TAU, TRACE, assert_balanced_normals, simulate
 
 pytestmark = pytest.mark.usefixtures("without_c")
-COMPILER = pytensor.config.cxx
 
 
 def broken(*_, **__):
@@ -65,7 +64,7 @@ assert abs((y < 0).sum() - 50) <= 1
 
 @pytest.mark.usefixtures("forgiving")
 def test_a_graph_that_cannot_be_handled_goes_to_pymc(monkeypatch):
-    monkeypatch.setattr("pymc_stein.predictive.translate.rewritten", broken)
+    monkeypatch.setattr("pymc_stein.predictive.translate.stabilize", broken)
     with pm.Model():
         new_groups()
         with pytest.warns(SteinWarning, match="PyMC's own call.*on purpose") as said:
@@ -88,9 +87,12 @@ def test_only_the_variable_that_fails_goes_without(fallbacks):
         rare = [f"rare{i}" for i in range(5)]
         for name in rare:  # with no cdf of ours, and too few draws within the bounds
             pm.Truncated(name, pm.SkewNormal.dist(alpha=0), lower=3.0)
-        drawn = simulate("y", *rare)
+        few = TRACE.isel(draw=slice(4))  # PyMC draws each a thousand times over
+        drawn = simulate("y", *rare, trace=few)
+        alone = simulate("y", trace=few)
+        assert_balanced_normals(simulate("y")["y"][0], MU, TAU)
     fallbacks.expect(r"would: ((, )?'rare.' \(ValueError: too few draws[^)]*\)){5}\.")
-    assert_balanced_normals(drawn["y"][0], MU, TAU)
+    np.testing.assert_array_equal(drawn["y"], alone["y"])
     assert min(drawn[name].min() for name in rare) > 3
 
 
@@ -193,9 +195,9 @@ def test_ctrl_c_gives_no_partial_result(monkeypatch, where):
 
 
 @pytest.mark.parametrize("form", ["side by side", "one after another", "a view", "in a scan"])
-def test_memory_does_not_grow_with_an_intermediate(form, monkeypatch):
+@pytensor.config.change_flags(cxx=pytensor.config.cxx)  # a scan's matrix is too slow without
+def test_memory_does_not_grow_with_an_intermediate(form):
     """The matrix takes 122 MiB for all draws."""
-    monkeypatch.setattr(pytensor.config, "cxx", COMPILER)  # a scan's matrix is too slow without
     distance = np.abs(np.subtract.outer(*[np.linspace(0, 5, 400)] * 2))
     with pm.Model():
         contact = pt.exp(-pm.HalfFlat("tau") * distance)

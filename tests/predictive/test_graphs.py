@@ -102,7 +102,8 @@ def test_copies_within_a_custom_distribution_are_one_variable():
     with pm.Model():
         pm.CustomDist("y", pm.Flat("mu"), pm.HalfFlat("tau"), dist=copied_noise, shape=50)
         (y,) = simulate("y")["y"]
-    assert_balanced_normals(y, 1.5 * MU, TAU / 2)
+    # The means vary more than the noise, so a Latin hypercube leaves 0.67 of the error, sd 0.08.
+    assert_balanced_normals(y, 1.5 * MU, TAU / 2, most=0.9)
 
 
 def test_a_component_that_two_mixtures_share_stays_shared():

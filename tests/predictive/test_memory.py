@@ -69,6 +69,7 @@ AXES = [
 ]
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(("name", "axis"), AXES)
 def test_memory_at_ten_times_the_size(name, axis):
     """The limit is three times what is drawn, plus 50 MiB and what the model needs for one draw."""
@@ -113,6 +114,7 @@ LARGE = {
 }
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("name", LARGE)
 def test_what_is_long_or_wide_stays_balanced(name):
     with pm.Model():

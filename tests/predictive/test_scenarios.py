@@ -120,6 +120,7 @@ SHIFTS = {
 }
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("name", SHIFTS)
 @pytest.mark.parametrize("how", ["plainly", "with replicates on an executor"])
 def test_noise_cancels_in_a_contrast(name, how, fallbacks):
@@ -154,6 +155,7 @@ def test_scenarios_are_paired_wherever_they_run(where):
     np.testing.assert_allclose(half - control - mu / 2, 0, atol=1e-9)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("name", SHIFTS)
 def test_other_variables_change_no_draws(name, fallbacks):
     fallbacks.allow("would: 'y'. More" if name == "a function of one's own" else "^$")
