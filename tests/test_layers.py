@@ -60,7 +60,8 @@ def test_a_layer_imports_only_from_below():
 
 def test_no_modules_import_each_other():
     def imported(path):
-        names = ("/".join(parts[1:end]) for parts in imports(path) for end in (-1, None))
+        ours = (parts for parts in imports(path) if parts[0] == "pymc_stein")
+        names = ("/".join(parts[1:end]) for parts in ours for end in (-1, None))
         return MODULES.keys() & set(names)
 
     graph = {name: imported(path) for name, path in MODULES.items()}

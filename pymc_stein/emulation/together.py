@@ -7,7 +7,7 @@
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -36,6 +36,10 @@ _JUDGED_ROWS = 1024  # they give a direction's spread to within a few percent
 _EXACT_FIT = 0.999  # an R² that a fit of a direction's own is not worth trying to beat
 _USEFUL_FIT = 0.5  # an R² from which the scalars' fits place a draw better than its donor does
 _HEAVY_TAILS = 0.5  # they let the kept draws show this much less of a spread than normal ones
+# A tail is a tenth of the values. They place it better than a fit that errs by this part of it.
+_TAIL_PARTS = 10
+_FEWEST_IN_TAIL = 5
+_RESOLUTION = 0.15
 _ROUNDS = 4  # of pinning the values that earlier pins pushed out of their range
 _LEAST_ERROR = 1e-5  # in sd; keeps exact scalars and noisy ones within one SVD's precision
 
@@ -131,7 +135,7 @@ class Scalar:
         """The held-out R²."""
         return self.emulation.r_squared
 
-    @property
+    @cached_property
     def errors(self) -> Array:
         """What `impute` cannot predict of each value."""
         if self.r_squared < GOOD_FIT:
@@ -142,7 +146,11 @@ class Scalar:
         """Return predictions plus residuals, or after a poor fit the donors' values."""
         if self.r_squared < GOOD_FIT:
             return self.values[matching.donors]
-        return self.emulation.support.confine(self._impute_unbounded(matching))
+        imputed = self.emulation.support.confine(self._impute_unbounded(matching))
+        for sign, bound in ((1, self.emulation.support.floor), (-1, self.emulation.support.cap)):
+            if np.isinf(bound):
+                imputed = sign * _keep_tight_tail(sign * imputed, sign * self.values, self.errors)
+        return imputed
 
     def _impute_unbounded(self, matching: Matching) -> Array:
         predictions = self.emulation.predictions[matching.rows]
@@ -229,6 +237,8 @@ class Basis:
     units: Array
     axes: Array
     """A row for each direction."""
+    is_apart: Array
+    """Whether the other scalars say little of each one, which then stays as its own fit has it."""
     directions: list[Direction]
 
     def emulate(self, matching: Matching) -> Array:
@@ -238,16 +248,21 @@ class Basis:
         for direction, column in zip(self.directions, scores.T, strict=True):
             column[:] = direction.emulate(column, matching)
         proposed = self.centre + scores @ (self.axes * self.units)
-        pairs = zip(self.scalars, proposed.T, strict=True)
+        pairs = zip(self.scalars, np.where(self.is_apart, imputed, proposed).T, strict=True)
         pins = np.column_stack([scalar.pin(column, matching) for scalar, column in pairs])
+        pins = np.where(self.is_apart & np.isnan(pins), imputed, pins)
         # A direction gives way by as much as it is in doubt, or as it varies if that is less.
         slack = np.minimum([direction.given.std() for direction in self.directions], 1)
+        given = np.column_stack([scalar.given for scalar in self.scalars])
+        # A move is as large in a tight tail as anywhere, so it must not lengthen one.
+        least = np.minimum(imputed.min(axis=0), given.min(axis=0)) - _LEAST_ERROR * self.units
+        greatest = np.maximum(imputed.max(axis=0), given.max(axis=0)) + _LEAST_ERROR * self.units
         for _ in range(_ROUNDS):
             moves = _move_to_pins((pins - proposed) / self.units, self.axes * slack[:, None])
             moved = proposed + moves * self.units
             pairs = zip(self.scalars, moved.T, strict=True)
             is_outside = np.column_stack([scalar.is_outside(column) for scalar, column in pairs])
-            is_stray = is_outside & np.isnan(pins)
+            is_stray = (is_outside | (moved < least) | (moved > greatest)) & np.isnan(pins)
             if not is_stray.any():
                 break
             pins[is_stray] = imputed[is_stray]
@@ -256,7 +271,6 @@ class Basis:
         if len(self.axes) == len(self.scalars):  # or the kept draws are too few to show an identity
             is_missed = np.isfinite(pins) & (abs(moved - pins) > _LEAST_ERROR * self.units)
             is_impossible |= is_missed.any(axis=1)
-        given = np.column_stack([scalar.given for scalar in self.scalars])
         table[is_impossible] = given[matching.donors[is_impossible]]
         return table
 
@@ -272,6 +286,17 @@ class Basis:
         return is_broken
 
 
+def _keep_tight_tail(imputed: Array, values: Array, errors: Array) -> Array:
+    """Give the lowest imputations the values of their ranks, if the fit would blur those."""
+    outermost = np.argsort(values)[: max(len(values) // _TAIL_PARTS, _FEWEST_IN_TAIL)]
+    if np.median(abs(errors[outermost])) <= _RESOLUTION * np.ptp(values[outermost]):
+        return imputed
+    lowest = np.argsort(imputed)[: len(imputed) * len(outermost) // len(values)]
+    kept = imputed.copy()
+    kept[lowest] = values[outermost[np.arange(len(lowest)) * len(values) // len(imputed)]]
+    return kept
+
+
 def _find_bases(scalars: list[Scalar], emulator: Emulator, rows: Array) -> list[Basis]:
     """Return one for all the scalars, or halve them until the kept draws span each part."""
     values = np.column_stack([scalar.values for scalar in scalars])
@@ -279,8 +304,14 @@ def _find_bases(scalars: list[Scalar], emulator: Emulator, rows: Array) -> list[
     centre = values.mean(axis=0)
     units = np.maximum(np.sqrt(np.mean(errors**2, axis=0)), _LEAST_ERROR * values.std(axis=0))
     given = (values - centre) / units
-    axes = np.linalg.svd(given, full_matrices=False).Vh
-    basis = partial(Basis, scalars=scalars, centre=centre, units=units, axes=axes)
+    _, lengths, axes = np.linalg.svd(given, full_matrices=False)
+    # What a regression on all the other scalars leaves of each one's variance
+    unexplained = 1 / np.sum(np.square(axes.T / lengths.clip(_LEAST_ERROR)), axis=1)
+    freedom = len(values) - len(scalars)
+    is_apart = (unexplained > (1 - _USEFUL_FIT) * given.var(axis=0) * freedom) & (freedom > 0)
+    basis = partial(
+        Basis, scalars=scalars, centre=centre, units=units, axes=axes, is_apart=is_apart
+    )
     if len(scalars) == 1:
         return [basis(directions=[Direction(given=given @ axes[0], source="scalars")])]
 

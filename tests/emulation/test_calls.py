@@ -263,6 +263,27 @@ def test_decisions_are_no_worse_than_from_the_values_given(kind, name, most):
     assert np.nanmax(ratios) < most
 
 
+def test_unrelated_outputs_do_not_blur_each_other(run, rng):
+    idata, thinned = run
+    x = group(thinned)["x"].values[0]
+    wave = np.sin(20 * x[:, 0])
+    outputs = np.column_stack([wave, np.exp(abs(x[:, 1])), x, x**2, rng.normal(size=(100, 3))])
+    with caught():
+        together = emulate(outputs, thinned, idata)
+        alone = emulate(outputs[:, 1], thinned, idata)
+    assert np.isin(together[..., 0], wave).all()
+    np.testing.assert_allclose(together[..., 1].quantile(0.99), alone.quantile(0.99), rtol=0.05)
+
+
+def test_a_tail_that_the_fit_cannot_resolve_is_not_blurred(run):
+    idata, thinned = run
+    x = group(thinned)["x"].values[0]
+    loss = np.exp(abs(x[:, 0] + x[:, 1]))  # at least 1, with no tie to show it
+    everywhere = emulate(loss, thinned, idata)
+    assert everywhere.attrs["held_out_r2"] > 0.95
+    np.testing.assert_allclose(everywhere.quantile([0, 0.05]), np.quantile(loss, [0, 0.05]), 0.02)
+
+
 def test_identities_between_scalars_survive(run, rng):
     idata, thinned = run
     x = group(thinned)["x"].values[0]
