@@ -38,8 +38,8 @@ _USEFUL_FIT = 0.5  # an R² from which the scalars' fits place a draw better tha
 _HEAVY_TAILS = 0.5  # they let the kept draws show this much less of a spread than normal ones
 # A tail is a tenth of the values. They place it better than a fit that errs by this part of it.
 _TAIL_PARTS = 10
-_FEWEST_IN_TAIL = 5
 _RESOLUTION = 0.15
+_TIGHT_TAIL = 0.4  # in sd; that of a normal is three times as long
 _ROUNDS = 4  # of pinning the values that earlier pins pushed out of their range
 _LEAST_ERROR = 1e-5  # in sd; keeps exact scalars and noisy ones within one SVD's precision
 
@@ -147,20 +147,37 @@ class Scalar:
         if self.r_squared < GOOD_FIT:
             return self.values[matching.donors]
         imputed = self.emulation.support.confine(self._impute_unbounded(matching))
-        for sign, bound in ((1, self.emulation.support.floor), (-1, self.emulation.support.cap)):
-            if np.isinf(bound):
-                imputed = sign * _keep_tight_tail(sign * imputed, sign * self.values, self.errors)
+        for sign, tail in self._tight_tails.items():
+            count = len(imputed) * len(tail) // len(self.values)
+            outermost = np.argsort(sign * imputed)[:count]
+            imputed[outermost] = tail[np.arange(count) * len(self.values) // len(imputed)]
         return imputed
+
+    @cached_property
+    def _tight_tails(self) -> dict[int, Array]:
+        """The values of each tail that the errors would blur, from its end, by their direction."""
+        tails = {}
+        for sign, bound in ((1, self.emulation.support.floor), (-1, self.emulation.support.cap)):
+            rows = np.argsort(sign * self.values)[
+                : max(len(self.values) // _TAIL_PARTS, FEWEST_DRAWS)
+            ]
+            blur = np.median(abs(self.errors[rows])) / _RESOLUTION
+            is_tight = np.ptp(self.values[rows]) < min(blur, _TIGHT_TAIL * self.values.std())
+            if is_tight and np.isinf(bound):
+                tails[sign] = self.values[rows]
+        return tails
 
     def _impute_unbounded(self, matching: Matching) -> Array:
         predictions = self.emulation.predictions[matching.rows]
         return self.emulation.to_values(predictions + self.residuals[matching.neighbours])
 
     def is_outside(self, values: Array) -> Array:
-        """Mark what is at or past a bound, or off the scale. A poor fit may not change a sign."""
+        """Mark what is at a bound, past a tight tail, or off the scale. A poor fit keeps signs."""
         is_good = self.r_squared >= GOOD_FIT
         scale = self.emulation.scale if is_good else find_scales(self.values)[-1]
         is_bounded = self.emulation.support.side(values) != 0
+        for sign, tail in self._tight_tails.items():
+            is_bounded |= sign * values < sign * tail[0]
         return is_bounded | (values <= scale.low) | (values >= scale.high)
 
     def pin(self, proposed: Array, matching: Matching) -> Array:
@@ -253,16 +270,12 @@ class Basis:
         pins = np.where(self.is_apart & np.isnan(pins), imputed, pins)
         # A direction gives way by as much as it is in doubt, or as it varies if that is less.
         slack = np.minimum([direction.given.std() for direction in self.directions], 1)
-        given = np.column_stack([scalar.given for scalar in self.scalars])
-        # A move is as large in a tight tail as anywhere, so it must not lengthen one.
-        least = np.minimum(imputed.min(axis=0), given.min(axis=0)) - _LEAST_ERROR * self.units
-        greatest = np.maximum(imputed.max(axis=0), given.max(axis=0)) + _LEAST_ERROR * self.units
         for _ in range(_ROUNDS):
             moves = _move_to_pins((pins - proposed) / self.units, self.axes * slack[:, None])
             moved = proposed + moves * self.units
             pairs = zip(self.scalars, moved.T, strict=True)
             is_outside = np.column_stack([scalar.is_outside(column) for scalar, column in pairs])
-            is_stray = (is_outside | (moved < least) | (moved > greatest)) & np.isnan(pins)
+            is_stray = is_outside & np.isnan(pins)
             if not is_stray.any():
                 break
             pins[is_stray] = imputed[is_stray]
@@ -271,6 +284,7 @@ class Basis:
         if len(self.axes) == len(self.scalars):  # or the kept draws are too few to show an identity
             is_missed = np.isfinite(pins) & (abs(moved - pins) > _LEAST_ERROR * self.units)
             is_impossible |= is_missed.any(axis=1)
+        given = np.column_stack([scalar.given for scalar in self.scalars])
         table[is_impossible] = given[matching.donors[is_impossible]]
         return table
 
@@ -284,17 +298,6 @@ class Basis:
             is_never_under = (given >= given[:, [first]]).all(axis=0)
             is_broken |= (emulated[:, is_never_under] < emulated[:, [first]]).any(axis=1)
         return is_broken
-
-
-def _keep_tight_tail(imputed: Array, values: Array, errors: Array) -> Array:
-    """Give the lowest imputations the values of their ranks, if the fit would blur those."""
-    outermost = np.argsort(values)[: max(len(values) // _TAIL_PARTS, _FEWEST_IN_TAIL)]
-    if np.median(abs(errors[outermost])) <= _RESOLUTION * np.ptp(values[outermost]):
-        return imputed
-    lowest = np.argsort(imputed)[: len(imputed) * len(outermost) // len(values)]
-    kept = imputed.copy()
-    kept[lowest] = values[outermost[np.arange(len(lowest)) * len(values) // len(imputed)]]
-    return kept
 
 
 def _find_bases(scalars: list[Scalar], emulator: Emulator, rows: Array) -> list[Basis]:
