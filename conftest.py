@@ -24,7 +24,8 @@ def make_compiling_quick():
     So precompile those, and skip optimising. Each worker has its own folder, and so its own lock.
     """
     worker = os.environ.get("PYTEST_XDIST_WORKER", "main")
-    folder = Path(__file__).parent / ".pytensor" / f"numpy-{np.__version__}" / worker
+    versions = f"{sys.implementation.cache_tag}-numpy-{np.__version__}"
+    folder = Path(__file__).parent / ".pytensor" / versions / worker
     folder.mkdir(parents=True, exist_ok=True)
     header = folder / "headers.h"
     flags = ["-march=native", "-fno-math-errno", "-g0"]

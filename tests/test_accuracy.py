@@ -66,6 +66,7 @@ def test_predictions_across_a_ridge(rng, ridge, size):
     assert 0.87 <= coverage <= 0.92
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("dimension", [3, 30])
 @pytest.mark.parametrize("gradient", ["used", "unused", "absent"])
 def test_contrasts_beat_evenly_spaced_draws(rng, dimension, gradient):
@@ -117,6 +118,7 @@ def test_equivalent_draws_expose_a_subset_that_hugs_the_crest(rng):
     assert summary(dataset(1, x=kept), dataset(x=x)).attrs["equivalent_draws"] < 100
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("dimension", [10, 60])
 def test_a_focus_gains_much_and_costs_little(rng, dimension):
     def draw(rng, size):

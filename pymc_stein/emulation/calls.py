@@ -19,7 +19,7 @@ from pymc_stein.progress import show_progress
 from pymc_stein.result.summary import STATISTICS, Interval
 from pymc_stein.traces.containers import Container
 
-_BYTES_A_VALUE = 64  # the predictions, the result, and the tables on the way between them
+_BYTES_A_VALUE = 140  # the predictions, the result, and the tables on the way between them
 
 
 def mcse(

@@ -88,11 +88,11 @@ def test_only_the_variable_that_fails_goes_without(fallbacks):
         for name in rare:  # with no cdf of ours, and too few draws within the bounds
             pm.Truncated(name, pm.SkewNormal.dist(alpha=0), lower=3.0)
         few = TRACE.isel(draw=slice(4))  # PyMC draws each a thousand times over
-        drawn = simulate("y", *rare, trace=few)
+        drawn = simulate("y", *rare, trace=few, compile_kwargs={"mode": "FAST_COMPILE"})
         alone = simulate("y", trace=few)
         assert_balanced_normals(simulate("y")["y"][0], MU, TAU)
     fallbacks.expect(r"would: ((, )?'rare.' \(ValueError: too few draws[^)]*\)){5}\.")
-    np.testing.assert_array_equal(drawn["y"], alone["y"])
+    np.testing.assert_allclose(drawn["y"], alone["y"], rtol=1e-12)
     assert min(drawn[name].min() for name in rare) > 3
 
 

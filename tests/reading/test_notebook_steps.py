@@ -83,6 +83,7 @@ def adding_a_variable(model, idata, rng):
 STEPS = [other_values, other_size, other_order, predicting, merging_a_prior, slicing]
 
 
+@pytest.mark.grid
 @pytest.mark.filterwarnings("ignore:This random_seed was used before")  # rightly, after set_data
 def test_random_sequences(fitted):
     sampler, model, original = fitted
