@@ -4,11 +4,14 @@ import functools
 import importlib
 import os
 import re
+import sys
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from unittest.mock import patch
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -16,10 +19,9 @@ import xarray as xr
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import logsumexp, softmax
 
-from pymc_stein import SteinWarning
+from pymc_stein import SteinWarning, balanced_noise
 from pymc_stein.reading.interpreted_trace import InterpretedTrace
 from pymc_stein.reading.loader import DrawLoader
-from pymc_stein.traces.containers import read_groups, write_groups
 from pymc_stein.traces.trace import Trace
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1, "cores": 1}
@@ -54,6 +56,32 @@ def dataset(chains=4, **variables):
         dims = ("chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 1)))
         arrays[name] = dims, values.reshape(chains, -1, *values.shape[1:])
     return xr.Dataset(arrays)
+
+
+def read_groups(idata):
+    if isinstance(idata, xr.Dataset):
+        return {"posterior": idata}
+    if isinstance(idata, xr.DataTree):
+        return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def write_groups(groups, like):
+    """Return a trace of the type of `like`, or for a bare Dataset the installed ArviZ's."""
+    attrs = {} if isinstance(like, xr.Dataset) else dict(like.attrs)
+    if az.__version__ < "1" and not isinstance(like, xr.DataTree):
+        return az.InferenceData(attrs=attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def draw_as_bambi(response, seed):
+    """Draw as the module of Bambi's that `balanced_noise` reaches."""
+    module = ModuleType("bambi.families.family")
+    module.pm = pm
+    with pytest.MonkeyPatch.context() as patches:
+        patches.setitem(sys.modules, module.__name__, module)
+        with balanced_noise():
+            return module.pm.draw(response, random_seed=seed)
 
 
 def edited(idata, edit=None, **replacements):

@@ -1,6 +1,7 @@
 """What a maintainer gets from the log at the level DEBUG, and from the switch."""
 
 import logging
+from unittest.mock import Mock
 
 import numpy as np
 import pymc as pm
@@ -8,10 +9,8 @@ import pytest
 import xarray as xr
 
 from pymc_stein import SteinWarning, sample_posterior_predictive
-from pymc_stein.alerts import Attempt
 from pymc_stein.internals import of_pymc
-from pymc_stein.traces.containers import is_in_memory
-from tests.helpers import dataset, group, normal_model
+from tests.helpers import dataset, group, is_in_memory, normal_model
 
 TRACE = dataset(mu=np.linspace(-1, 1, 20), tau=np.linspace(1, 2, 20))
 
@@ -61,9 +60,12 @@ def test_the_switch_raises_through_every_fallback(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, SteinWarning])
-def test_what_the_user_asked_to_stop_at_is_never_caught(forgiving, kind):
-    with pytest.raises(kind), Attempt("Anything", expected=Exception):
-        raise kind
+def test_what_the_user_asked_to_stop_at_is_never_caught(forgiving, monkeypatch, kind):
+    monkeypatch.setattr("pymc_stein.predictive.translate._draw", Mock(side_effect=kind))
+    with pm.Model():
+        new_groups()
+        with pytest.raises(kind):
+            predict("y")
 
 
 def test_an_internal_name_that_has_moved_fails_only_what_needs_it(monkeypatch, rng):

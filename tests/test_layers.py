@@ -32,7 +32,7 @@ ON_ARRAYS = (
     "selection",
     "predictive/levels",
     "predictive/quantiles",
-    *(f"emulation/{name}" for name in ("emulator", "errors", "ridge", "scales", "together")),
+    *(f"emulation/{name}" for name in ("emulator", "errors", "ridge", "together")),
 )
 DOCUMENTED = ("compile", "graph", "raise_op", "scalar", "scan", "tensor")  # PyTensor's packages
 MODULES = {

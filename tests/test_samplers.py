@@ -6,8 +6,7 @@ import pytest
 
 from pymc_stein import ksd_test
 from pymc_stein.graphs.compiling import PointFunction
-from pymc_stein.traces.containers import read_groups
-from tests.helpers import QUIET, caught, evaluated, group, optional, said
+from tests.helpers import QUIET, caught, evaluated, group, optional, read_groups, said
 
 
 def assert_matches(thinned, regression):

@@ -10,9 +10,8 @@ import xarray as xr
 from pymc_stein.alerts import list_names, warn
 from pymc_stein.emulation.emulator import GOOD_FIT, resample_in_place
 from pymc_stein.emulation.errors import tabulate_errors
-from pymc_stein.emulation.kept_run import KeptRun, read_kept_run
+from pymc_stein.emulation.inputs import KeptRun, Quantity, Values, read_kept_run, read_values
 from pymc_stein.emulation.together import emulate_together
-from pymc_stein.emulation.values import Quantity, Values, read_values
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.runtime import require_bytes
 from pymc_stein.progress import show_progress

@@ -6,8 +6,14 @@ run's own error is added to that.
 
 import numpy as np
 
-from pymc_stein.emulation.emulator import FEWEST_DRAWS, Emulation, Emulator, Run
-from pymc_stein.emulation.scales import find_unit, replace_infinite
+from pymc_stein.emulation.emulator import (
+    FEWEST_DRAWS,
+    Emulation,
+    Emulator,
+    Run,
+    find_unit,
+    replace_infinite,
+)
 from pymc_stein.numerics import Array, Track
 from pymc_stein.numerics.rows import space_evenly, split_chains
 from pymc_stein.numerics.runtime import single_threaded_blas

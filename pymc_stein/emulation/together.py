@@ -23,8 +23,10 @@ from pymc_stein.emulation.emulator import (
     Emulation,
     Emulator,
     Run,
+    find_scales,
+    find_unit,
+    replace_infinite,
 )
-from pymc_stein.emulation.scales import find_scales, find_unit, replace_infinite
 from pymc_stein.numerics import Array, Track
 from pymc_stein.numerics.rows import space_evenly
 from pymc_stein.numerics.runtime import single_threaded_blas

@@ -18,7 +18,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.graphs.in_numpy import IN_NUMPY
+from pymc_stein.graphs.rewriting import IN_NUMPY
 from pymc_stein.internals.of_pymc import compile as compile_pymc
 from pymc_stein.internals.of_pytensor import call_like_nutpie
 from pymc_stein.numerics import Array

@@ -14,9 +14,15 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 
 from pymc_stein.graphs.compiling import find_generators, guard
-from pymc_stein.graphs.in_numpy import AS_WRITTEN, is_quick
 from pymc_stein.graphs.index_checks import add_index_checks
-from pymc_stein.graphs.rewriting import find_always_run, is_tensor, list_nodes, rebuild
+from pymc_stein.graphs.rewriting import (
+    AS_WRITTEN,
+    find_always_run,
+    is_quick,
+    is_tensor,
+    list_nodes,
+    rebuild,
+)
 from pymc_stein.internals.of_pymc import compile as compile_pymc
 from pymc_stein.internals.of_pytensor import generator_converter, is_lazy
 from pymc_stein.numerics import Array

@@ -27,8 +27,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_stein.graphs.in_numpy import IN_NUMPY
-from pymc_stein.graphs.rewriting import bind_inner_graph, inline, rebuild
+from pymc_stein.graphs.rewriting import IN_NUMPY, bind_inner_graph, inline, rebuild
 from pymc_stein.internals.of_pytensor import BEFORE_ALL_REWRITES
 
 _IN_RANGE = CheckAndRaise(

@@ -19,9 +19,8 @@ from pytensor.tensor.subtensor import IncSubtensor
 
 from pymc_stein.alerts import Attempt
 from pymc_stein.graphs.compiling import Data, NumpyFunction, PointFunction, guard, is_random
-from pymc_stein.graphs.in_numpy import IN_NUMPY
 from pymc_stein.graphs.index_checks import add_index_checks, build_index_trials
-from pymc_stein.graphs.rewriting import lower_dims
+from pymc_stein.graphs.rewriting import IN_NUMPY, lower_dims
 from pymc_stein.internals.of_pymc import rewrite_pregrad
 from pymc_stein.internals.of_pytensor import NO_DERIVATIVE, rewrite_like_nutpie
 from pymc_stein.model.adapters import is_placeholder

@@ -17,8 +17,7 @@ from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.graphs.compiling import Data, NumpyFunction, guard, is_random
-from pymc_stein.graphs.in_numpy import suits_numpy
-from pymc_stein.graphs.rewriting import stabilize
+from pymc_stein.graphs.rewriting import stabilize, suits_numpy
 from pymc_stein.model.data import get_observations
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import space_evenly

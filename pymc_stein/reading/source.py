@@ -1,4 +1,4 @@
-"""The draws to thin with what is known of where they came from, read from the trace alone."""
+"""The draws to thin and what is known of them, and how they are read without a model."""
 
 from __future__ import annotations
 

@@ -33,9 +33,9 @@ _MOST_BACKGROUND_POINTS = 5000  # more only darken the cloud
 _NAIVE_SUBSETS = 10  # one subset of a few scalars could be lucky
 _MOST_NAIVE_DOTS = 5000
 
-ALL = "0.72"
-NAIVE = "0.5"
-KEPT = "C0"
+_ALL_COLOUR = "0.72"
+_NAIVE_COLOUR = "0.5"
+_KEPT_COLOUR = "C0"
 _MOST_WHOLE_BINS = 60  # more bars than these are too thin to see
 _BINS = (10, 200)
 
@@ -106,12 +106,12 @@ def plot_error(
     kept = table[0][:, shown]
     naive = table[1:, :, shown]
 
-    ax = ax or subplots(figsize=(8, 4.6))[0, 0]
+    ax = ax or _make_axes(figsize=(8, 4.6))[0, 0]
     for row, row_errors in enumerate(kept):
         names = ("kept", "evenly spaced") if row == 0 else (None, None)
-        heights = draw_error_strip(ax, row - 0.18, row_errors, KEPT, names[0])
-        draw_error_strip(ax, row + 0.18, naive[:, row].ravel(), NAIVE, names[1])
-        name_extremes(ax, row_errors, heights, labels)
+        heights = _draw_error_strip(ax, row - 0.18, row_errors, _KEPT_COLOUR, names[0])
+        _draw_error_strip(ax, row + 0.18, naive[:, row].ravel(), _NAIVE_COLOUR, names[1])
+        _name_extremes(ax, row_errors, heights, labels)
     reach = 1.15 * max(np.nanmax(np.abs(naive), initial=0.01), 1.3 * np.nanmax(np.abs(kept)))
     ax.axvline(0, color="0.2", lw=0.6, zorder=0)
     ax.set_yticks(range(len(kept)), ["mean", "sd", *interval.names])
@@ -161,9 +161,11 @@ def plot_ksd(thinned: Container, *, ax: Axes | None = None) -> Axes:
         raise ValueError("Without a model's gradient there is no KSD. Use plot_error instead.")
     if diagnostics.attrs.get("fallback", "none") != "none":
         warn(f"The KSD does not measure quality here, because {diagnostics.attrs['fallback']}.")
-    ax = ax or subplots(figsize=(6, 4))[0, 0]
-    ax.loglog(diagnostics["step"], diagnostics["ksd_naive"], color=NAIVE, label="evenly spaced")
-    ax.loglog(diagnostics["step"], diagnostics["ksd"], color=KEPT, label=diagnostics.method)
+    ax = ax or _make_axes(figsize=(6, 4))[0, 0]
+    ax.loglog(
+        diagnostics["step"], diagnostics["ksd_naive"], color=_NAIVE_COLOUR, label="evenly spaced"
+    )
+    ax.loglog(diagnostics["step"], diagnostics["ksd"], color=_KEPT_COLOUR, label=diagnostics.method)
     ax.set(xlabel="draws kept", ylabel="kernel Stein discrepancy")
     ax.legend()
     return ax
@@ -232,18 +234,18 @@ def plot_selection(
 
     count = len(labels)
     side = max(4.5, 1.9 * count)
-    axes = subplots(count, count, figsize=(side, side * 0.9), sharex="col")
+    axes = _make_axes(count, count, figsize=(side, side * 0.9), sharex="col")
     background = space_evenly(len(before[0]), _MOST_BACKGROUND_POINTS)
     for (row, column), ax in np.ndenumerate(axes):
         if column > row:
             ax.set_visible(False)
         elif column == row:
-            draw_marginal(ax, before[row], after[row])
+            _draw_marginal(ax, before[row], after[row])
         else:
             across = before[column][background]
             upward = before[row][background]
-            ax.scatter(across, upward, s=4, color=ALL, linewidths=0, rasterized=True)
-            ax.scatter(after[column], after[row], s=9, color=KEPT, linewidths=0)
+            ax.scatter(across, upward, s=4, color=_ALL_COLOUR, linewidths=0, rasterized=True)
+            ax.scatter(after[column], after[row], s=9, color=_KEPT_COLOUR, linewidths=0)
             ax.set(ylabel=labels[row] if column == 0 else None)
             ax.tick_params(labelleft=column == 0)
         ax.set(xlabel=labels[column] if row == count - 1 else None)
@@ -339,7 +341,7 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
         raise ValueError("Some chosen draws are not in idata. Pass the trace that was thinned.")
 
     chains = split_chains(trace.chain)
-    ax = ax or subplots(figsize=(8, min(1.3 + 0.45 * len(chains), 12)))[0, 0]
+    ax = ax or _make_axes(figsize=(8, min(1.3 + 0.45 * len(chains), 12)))[0, 0]
     names = []
     for height, rows in enumerate(chains):
         time = np.asarray(trace.labels[rows].get_level_values(1))
@@ -347,7 +349,7 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
         if (warmup := trace.warmup[rows]).any():
             time[warmup] -= time[warmup].max() + 1
         ax.fill_between(time[[0, -1]], height - 0.35, height + 0.35, color="0.88", lw=0)
-        ax.vlines(time[is_chosen[rows]], height - 0.35, height + 0.35, color=KEPT, lw=1)
+        ax.vlines(time[is_chosen[rows]], height - 0.35, height + 0.35, color=_KEPT_COLOUR, lw=1)
         names.append(f"{trace.chain_label(trace.chain[rows.start])} ({is_chosen[rows].sum()} kept)")
     ax.set_yticks(range(len(chains)), names)
     ax.set(ylabel="chain", ylim=(len(chains) - 0.5, -0.5))
@@ -356,21 +358,21 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
     return ax
 
 
-def subplots(*shape: int, **options: Any) -> Array:
+def _make_axes(*shape: int, **options: Any) -> Array:
     """Return a new figure's grid of axes."""
     import matplotlib.pyplot as plt  # only now, as it chooses a backend
 
     return plt.subplots(*shape, squeeze=False, layout="constrained", **options)[1]
 
 
-def draw_marginal(ax: Axes, before: Array, after: Array) -> None:
+def _draw_marginal(ax: Axes, before: Array, after: Array) -> None:
     """Draw the histogram of the kept draws over that of all, leaving out what is not finite."""
     before = before[np.isfinite(before)]
     after = after[np.isfinite(after)]
     edges = _choose_bins(before, after).tolist()
     styles: dict[str, Any] = {
-        "all draws": {"color": ALL},
-        "kept": {"color": KEPT, "histtype": "step", "lw": 1.5},
+        "all draws": {"color": _ALL_COLOUR},
+        "kept": {"color": _KEPT_COLOUR, "histtype": "step", "lw": 1.5},
     }
     for values, (label, style) in zip((before, after), styles.items(), strict=True):
         ax.hist(values, edges, density=bool(len(values)), label=label, **style)
@@ -392,7 +394,7 @@ def _choose_bins(before: Array, after: Array) -> Array:
     return np.linspace(low, high, 1 + int(np.clip((high - low) / (width or np.inf), *_BINS)))
 
 
-def draw_error_strip(
+def _draw_error_strip(
     ax: Axes, height: float, errors: Array, color: str, label: str | None
 ) -> Array:
     """Draw errors as a band of dots, fainter the more there are; return each dot's height."""
@@ -405,7 +407,7 @@ def draw_error_strip(
     return heights
 
 
-def name_extremes(ax: Axes, errors: Array, heights: Array, labels: Sequence[str]) -> None:
+def _name_extremes(ax: Axes, errors: Array, heights: Array, labels: Sequence[str]) -> None:
     """Name the worst error on either side of 0, where the two names cannot collide."""
     for sign, align in ((-1, "right"), (1, "left")):
         worst = int(np.argmax(np.nan_to_num(sign * errors)))

@@ -25,6 +25,7 @@ _FEWEST_BETWEEN = 5  # draws; with fewer on a mode's border, no chain walked acr
 _REGULAR_VISITOR = 1 / 5  # of the most draws that any chain has in a mode
 _SAME_LOGP = 0.3  # in sd of the log density
 
+# Estimating a mode's mass
 _COVERED = 0.95  # of the fitted normal; its tails could be heavier than the mode's
 _LARGEST_ERROR = 0.3  # in log mass; a larger error rests on a few draws, and may be far too low
 _NEGLIGIBLE = 20  # in log mass, below the largest mode's

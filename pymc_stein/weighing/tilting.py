@@ -31,6 +31,7 @@ _ONE_SD = 0.68  # the quantile of |x| that is the sd of a normal x, unmoved by h
 _LARGEST_FEATURE = 1e8  # keeps the exponents of wild draws finite
 _LEAST_EXPONENT = -200  # the cut spares the products from slow subnormal numbers
 
+# The narrowest direction
 TOO_NARROW = 0.8  # at this relative width a 90% interval covers only 81%
 BEYOND_REPAIR = 0.5  # weights that would widen such draws enough have a very heavy tail
 _FEWEST_DRAWS = 50  # in each half; fewer cannot both find a direction and measure it

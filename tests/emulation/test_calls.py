@@ -11,7 +11,6 @@ from scipy.special import expit, softmax
 
 from benchmarks.quality import decisions
 from pymc_stein import SteinWarning, emulate, mcse, repeat_chains
-from pymc_stein.traces.containers import write_groups
 from tests.helpers import (
     Mixture,
     autoregressive,
@@ -22,6 +21,7 @@ from tests.helpers import (
     normal_model,
     origins,
     sources,
+    write_groups,
 )
 
 TAILS = [0.01, 0.05, 0.95, 0.99]

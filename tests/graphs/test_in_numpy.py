@@ -17,8 +17,7 @@ from scipy import special
 
 from pymc_stein import sample_posterior_predictive
 from pymc_stein.graphs.compiling import NumpyFunction
-from pymc_stein.graphs.in_numpy import AS_WRITTEN, IN_NUMPY, suits_numpy
-from pymc_stein.graphs.rewriting import stabilize
+from pymc_stein.graphs.rewriting import AS_WRITTEN, IN_NUMPY, stabilize, suits_numpy
 from pymc_stein.model.predictions import PredictionFunction
 from tests.helpers import dataset
 

@@ -14,8 +14,7 @@ from pymc.pytensorf import find_rng_nodes
 
 from pymc_stein import sample_posterior_predictive
 from pymc_stein.predictive import program
-from pymc_stein.traces.containers import read_groups
-from tests.helpers import dataset, edited, flat, group
+from tests.helpers import dataset, edited, flat, group, read_groups
 
 pytestmark = pytest.mark.usefixtures("without_c")
 PYMC_6 = pm.__version__.startswith("6.")

@@ -12,9 +12,7 @@ from scipy import stats
 
 from pymc_stein import SteinWarning, balanced_noise, sample_posterior_predictive
 from pymc_stein.model.adapters import Adapter
-from pymc_stein.predictive.levels import read_seed
-from pymc_stein.predictive.simulate import draw_balanced
-from tests.helpers import dataset
+from tests.helpers import dataset, draw_as_bambi
 
 pytestmark = pytest.mark.usefixtures("without_c")
 
@@ -105,7 +103,7 @@ def test_arrays_over_chains_and_draws(rng, name):
         "zero-inflated": lambda: (pm.ZeroInflatedPoisson.dist(0.7, 4 * p), 2.8 * p),
         "vectors": lambda: (pm.DirichletMultinomial.dist(np.full(80, 9), 5 * pairs), 9 * pairs),
     }[name]()
-    y = draw_balanced(variable, read_seed(rng))
+    y = draw_as_bambi(variable, rng)
     assert (y.shape, y.dtype) == (means.shape, variable.dtype)
     noise = y - means
     assert 100 * np.mean(noise.mean(axis=(0, 1)) ** 2) < 0.3 * noise.var()

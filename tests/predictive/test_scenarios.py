@@ -9,8 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_stein.predictive.levels import read_seed
-from pymc_stein.predictive.simulate import draw_balanced
+from tests.helpers import draw_as_bambi
 from tests.predictive.test_dependent import KERNEL, STEPS, assert_gains
 from tests.predictive.test_graphs import MU, TAU, simulate
 
@@ -226,7 +225,7 @@ def test_rows_whose_shape_is_the_same_in_both_are_paired():
 
 def test_arrays_over_chains_and_draws_are_paired(rng):
     means = rng.normal(size=(2, 50, 30))
-    first, second = (draw_balanced(pm.Normal.dist(x * means), read_seed(3)) for x in (1, 2))
+    first, second = (draw_as_bambi(pm.Normal.dist(x * means), 3) for x in (1, 2))
     np.testing.assert_allclose(second - first, means, atol=1e-12)
 
 

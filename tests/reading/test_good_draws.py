@@ -10,8 +10,7 @@ import xarray as xr
 
 import pymc_stein
 from pymc_stein import SteinWarning
-from pymc_stein.traces.containers import write_groups
-from tests.helpers import caught, dataset, flat, group, said
+from tests.helpers import caught, dataset, flat, group, said, write_groups
 
 GRID = np.linspace(-8, 8, 16_001)
 

@@ -12,8 +12,7 @@ import pytest
 import xarray as xr
 
 from pymc_stein import ModelMismatchError, SteinWarning, ksd, summary
-from pymc_stein.traces.containers import read_groups
-from tests.helpers import PYMC_NUTS, QUIET, caught, dataset, edited, group, origins
+from tests.helpers import PYMC_NUTS, QUIET, caught, dataset, edited, group, origins, read_groups
 
 X, Y = np.array([0.3, -1.2, 0.8, 1.9, 0.1]), np.array([1.0, -2, 2, 3, 0])
 CHANGES = {

@@ -5,8 +5,16 @@ import pymc as pm
 import pytest
 
 from pymc_stein import SteinWarning, thin_array
-from pymc_stein.traces.containers import write_groups
-from tests.helpers import autoregressive, caught, dataset, flat, group, normal_model, said
+from tests.helpers import (
+    autoregressive,
+    caught,
+    dataset,
+    flat,
+    group,
+    normal_model,
+    said,
+    write_groups,
+)
 
 
 def run(x, centres=0.0, chains=4, **stats):

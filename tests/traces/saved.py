@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pymc_stein.traces.containers import write_groups
-from tests.helpers import dataset, normal_model
+from tests.helpers import dataset, normal_model, write_groups
 
 
 def source():

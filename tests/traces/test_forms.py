@@ -9,8 +9,7 @@ import pytest
 import xarray as xr
 
 from pymc_stein import SteinWarning, emulate, thin_array
-from pymc_stein.traces.containers import read_groups
-from tests.helpers import caught, dataset, edited, group, origins, sources
+from tests.helpers import caught, dataset, edited, group, origins, read_groups, sources
 
 
 def isel(**indexers):

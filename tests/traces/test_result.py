@@ -10,8 +10,16 @@ import pytest
 import xarray as xr
 
 import pymc_stein
-from pymc_stein.traces.containers import read_groups
-from tests.helpers import caught, dataset, edited, group, origins, sources, stein_matrix
+from tests.helpers import (
+    caught,
+    dataset,
+    edited,
+    group,
+    origins,
+    read_groups,
+    sources,
+    stein_matrix,
+)
 from tests.traces.saved import source
 
 ALIGNED = ["posterior", "sample_stats", "log_likelihood", "posterior_predictive"]
