@@ -10,7 +10,8 @@ import xarray as xr
 
 from pymc_stein import SteinWarning, sample_posterior_predictive
 from pymc_stein.internals import of_pymc
-from tests.helpers import dataset, group, is_in_memory, normal_model
+from pymc_stein.traces.containers import is_in_memory
+from tests.helpers import dataset, group, normal_model
 
 TRACE = dataset(mu=np.linspace(-1, 1, 20), tau=np.linspace(1, 2, 20))
 
