@@ -23,6 +23,8 @@ from tests.helpers import (
     seeded,
 )
 
+ONE_REPLICATE = 0.65  # the worst of the benchmark's independent outcomes
+
 
 def run(heading, **names):
     (recipe,) = code_blocks("docs/libraries.md", heading)
@@ -91,8 +93,11 @@ def test_bambi_keeps_the_gain(data, rng, family):
     with pymc_stein.balanced_noise():
         results = [predict(thinned, seed) for seed in range(3)]
         np.testing.assert_array_equal(predict(thinned, 0), results[0])
+        replicated = [predict(pymc_stein.repeat_chains(thinned, 4), seed) for seed in range(3)]
     assert bambi.families.family.pm is pm
-    assert_keeps_the_gain(results, [predict(idata, seed) for seed in range(8)])
+    reference = [predict(idata, seed) for seed in range(8)]
+    assert_keeps_the_gain(results, reference, most=ONE_REPLICATE)
+    assert_keeps_the_gain(replicated, reference)
 
 
 def test_pymc_marketing(rng):
@@ -109,13 +114,18 @@ def test_pymc_marketing(rng):
     np.testing.assert_allclose(np.sort(frozen.scores), np.sort(unfrozen.scores), atol=1e-6)
     own = pymc_stein.sample_posterior_predictive(mmm.idata, mmm)
     assert group(own, "posterior_predictive").y.shape == (1, 100, 60)
+    mmm.idata = pymc_stein.repeat_chains(mmm.idata, 4)
+    with pymc_stein.balanced_noise():
+        replicated = mmm.sample_posterior_predictive(new_weeks, extend_idata=False, random_seed=1)
     mmm.idata = names["idata"]
     full = [
         mmm.sample_posterior_predictive(new_weeks, extend_idata=False, random_seed=seed)
         for seed in range(5)
     ]
-    kept, *full = (x["y"].transpose("sample", ...).values for x in [names["predictions"], *full])
-    assert_keeps_the_gain([kept], full)
+    results = [names["predictions"], replicated, *full]
+    kept, replicated, *full = (x["y"].transpose("sample", ...).values for x in results)
+    assert_keeps_the_gain([kept], full, most=ONE_REPLICATE)
+    assert_keeps_the_gain([replicated], full)
     # Predicting has replaced the model's observations, so thinning again needs the stored ones.
     with caught():
         again = pm.stein_thin(edited(names["idata"]), mmm, draws=100)
@@ -194,10 +204,12 @@ def test_a_state_space_forecast(rng):
         posterior=group(names["idata"]).isel(chain=[0, 1] * 4).assign_coords(chain=range(8)),
     )
     full = names["state_space"].forecast(repeated, start=weeks[-1], periods=24, random_seed=1)
+    four_times = pymc_stein.repeat_chains(names["thinned"], 4)
+    with pymc_stein.balanced_noise():
+        ours = names["state_space"].forecast(four_times, start=weeks[-1], periods=24, random_seed=1)
     for name in ("forecast_latent", "forecast_observed"):
-        kept, reference = (
-            np.concatenate(x[name].values)[..., 0] for x in (names["forecast"], full)
-        )
+        assert names["forecast"][name].shape[:2] == (1, 100)
+        kept, reference = (np.concatenate(x[name].values)[..., 0] for x in (ours, full))
         assert_keeps_the_gain([kept], [reference], most=0.45)
 
 
