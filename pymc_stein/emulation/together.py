@@ -159,10 +159,9 @@ class Scalar:
     def _tight_tails(self) -> dict[int, Array]:
         """The values of each tail that the errors would blur, from its end, by their direction."""
         tails = {}
+        length = max(len(self.values) // _TAIL_PARTS, FEWEST_DRAWS)
         for sign, bound in ((1, self.emulation.support.floor), (-1, self.emulation.support.cap)):
-            rows = np.argsort(sign * self.values)[
-                : max(len(self.values) // _TAIL_PARTS, FEWEST_DRAWS)
-            ]
+            rows = np.argsort(sign * self.values)[:length]
             blur = np.median(abs(self.errors[rows])) / _RESOLUTION
             is_tight = np.ptp(self.values[rows]) < min(blur, _TIGHT_TAIL * self.values.std())
             if is_tight and np.isinf(bound):
@@ -182,7 +181,7 @@ class Scalar:
             is_bounded |= sign * values < sign * tail[0]
         return is_bounded | (values <= scale.low) | (values >= scale.high)
 
-    def pin(self, proposed: Array, matching: Matching) -> Array:
+    def pin(self, proposed: Array, imputed: Array, matching: Matching) -> Array:
         """Return what must stand in place of `proposed` values, and NaN where they may stay.
 
         An atom keeps the ranks that it has among the values given, unless the fit puts every
@@ -190,17 +189,16 @@ class Scalar:
         """
         support = self.emulation.support
         rounded = np.round(proposed) if support.is_whole else proposed
-        own = self.impute(matching)
-        is_bounded = support.side(own) != 0
+        is_bounded = support.side(imputed) != 0
         # Behind a bound, only the regression can tell the draws apart.
-        keys = self._impute_unbounded(matching), np.where(is_bounded, own, proposed)
+        keys = self._impute_unbounded(matching), np.where(is_bounded, imputed, proposed)
         ranks = np.argsort(np.lexsort(keys))
         by_rank = np.sort(self.given)[(2 * ranks + 1) * len(self.given) // (2 * len(ranks))]
         is_atom = np.isin(by_rank, support.atoms)
         sides = support.side(self.emulation.to_values(self.held_out))
         if self.r_squared >= GOOD_FIT and np.array_equal(sides, support.side(self.values)):
             is_atom = is_bounded | (is_atom & (support.side(by_rank) == 0))
-            by_rank = np.where(is_bounded & np.isfinite(by_rank), own, by_rank)
+            by_rank = np.where(is_bounded & np.isfinite(by_rank), imputed, by_rank)
         is_pinned = self.is_outside(rounded) | is_atom | np.isinf(by_rank)
         return np.where(is_pinned, by_rank, rounded if support.is_whole else np.nan)
 
@@ -267,8 +265,9 @@ class Basis:
         for direction, column in zip(self.directions, scores.T, strict=True):
             column[:] = direction.emulate(column, matching)
         proposed = self.centre + scores @ (self.axes * self.units)
-        pairs = zip(self.scalars, np.where(self.is_apart, imputed, proposed).T, strict=True)
-        pins = np.column_stack([scalar.pin(column, matching) for scalar, column in pairs])
+        wanted = np.where(self.is_apart, imputed, proposed)
+        columns = zip(self.scalars, wanted.T, imputed.T, strict=True)
+        pins = np.column_stack([scalar.pin(new, own, matching) for scalar, new, own in columns])
         pins = np.where(self.is_apart & np.isnan(pins), imputed, pins)
         # A direction gives way by as much as it is in doubt, or as it varies if that is less.
         slack = np.minimum([direction.given.std() for direction in self.directions], 1)
