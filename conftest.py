@@ -13,6 +13,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import pytest
 
 HEADERS = ["Python.h", "iostream", "math.h", "vector", "algorithm"]
 HEADERS += [f"numpy/{name}.h" for name in ("arrayobject", "arrayscalars", "npy_math")]
@@ -47,6 +48,20 @@ def make_compiling_quick():
 
 if version("pytensor").startswith("2.") and sys.platform == "linux" and shutil.which("g++"):
     make_compiling_quick()
+
+
+@pytest.fixture(autouse=True)
+def repeatable_noise(monkeypatch):
+    """Docs and libraries predict without a seed. Each call gets another, the same in every run."""
+    from pymc_stein.predictive.levels import read_seed
+
+    seeds = count()
+
+    def read_or_supply(seed):
+        return read_seed(next(seeds) + 1000 if seed is None else seed)
+
+    for module in ("call", "libraries"):
+        monkeypatch.setattr(f"pymc_stein.predictive.{module}.read_seed", read_or_supply)
 
 
 def pytest_addoption(parser):

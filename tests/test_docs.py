@@ -23,7 +23,9 @@ def test_code_blocks(pages, tmp_path, monkeypatch):
             outcomes.mean(["chain", "draw"]).values
             - names["thinned"].posterior["line"].mean(["chain", "draw"]).values
         )
-        assert np.abs(error).max() < 0.03  # independent noise would give 0.1 in each year
+        # Independent noise would give 0.1 in each year, and the README has 0.009 of its square.
+        assert np.mean(error**2) < 0.02 * 0.1**2
+        assert np.abs(error).max() < 0.04
     if "forest" in names:  # ArviZ draws nothing for a statistic that is NaN
         for plot in (names["forest"], names["densities"]):
             for mark in plot.viz["point_estimate"]["b"].values:

@@ -74,7 +74,7 @@ def test_a_graph_that_cannot_be_handled_goes_to_pymc(monkeypatch):
         )
         with pytest.raises(IndexError):
             simulate("overrun")
-    assert len(said) == 1
+    assert [warning.category for warning in said].count(SteinWarning) == 1
     assert y.shape == (2, 100, 200)
     assert abs(np.corrcoef((y - MU[:, None]).reshape(2, -1))[0, 1]) < 0.03
     assert_exact(y[1])

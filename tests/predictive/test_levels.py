@@ -44,3 +44,7 @@ def test_coordinates_and_streams_are_independent_within_a_row():
 @pytest.mark.parametrize("rest", [(), (1,), (7,), (2, 3)])
 def test_a_longer_variable_begins_with_the_same_levels(rest):
     np.testing.assert_array_equal(table((40, *rest))[:, :9], table((9, *rest)))
+
+
+def test_no_seed_is_a_new_one_each_time():
+    assert read_seed(None) != read_seed(None)
