@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_stein.alerts import log, warn
 from pymc_stein.draws.features import MOST_COLUMNS
-from pymc_stein.draws.geometry import mean_distance
+from pymc_stein.draws.geometry import mean_distances
 from pymc_stein.draws.kernel import SteinKernel
 from pymc_stein.draws.sample import Sample, Table, find_finite_rows
 from pymc_stein.draws.settings import (
@@ -26,7 +26,7 @@ from pymc_stein.measuring.discrepancy import compute_ksd
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import space_evenly
 from pymc_stein.numerics.runtime import require_memory
-from pymc_stein.numerics.statistics import varies
+from pymc_stein.numerics.statistics import equal_weights, varies
 from pymc_stein.progress import show_progress
 from pymc_stein.selection import select
 from pymc_stein.weighing.checks import has_negated_scores
@@ -255,10 +255,12 @@ def energy_distance(points: ArrayLike, reference: ArrayLike, *, standardize: boo
     center = others.mean(axis=0)
     sd = others.std(axis=0)
     scale = np.where(sd > 0, sd, 1) if standardize else 1
-    subset = (subset - center) / scale
-    others = (others - center) / scale
-    within = mean_distance(others, others) * len(others) / (len(others) - 1)
-    return 2 * mean_distance(subset, others) - within - mean_distance(subset, subset)
+    both = (np.vstack([subset, others]) - center) / scale
+    # With signed weights, one sum over all pairs has the three means.
+    signs = np.concatenate([equal_weights(len(subset)), -equal_weights(len(others))])
+    over_all_pairs = -signs @ mean_distances(both, signs)
+    within = mean_distances(both[len(subset) :], equal_weights(len(others))).mean()
+    return float(over_all_pairs - within / (len(others) - 1))
 
 
 def _require(subject: str, **arguments: Any) -> None:

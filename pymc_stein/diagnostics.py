@@ -1,6 +1,5 @@
 """How far any trace, thinned or not, is from its model's posterior."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +23,11 @@ from pymc_stein.model.adapters import resolve_model
 from pymc_stein.model.density import describe_obstacle
 from pymc_stein.numerics import Array, Track
 from pymc_stein.numerics.rows import split_chains
-from pymc_stein.numerics.runtime import untracked
 from pymc_stein.progress import show_progress
-from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.interpreted_trace import InterpretedTrace, interpret, read_unchecked
 from pymc_stein.reading.loader import WITHOUT_MODEL, DrawLoader
+from pymc_stein.reading.model_check import run_model_check
 from pymc_stein.reading.source import ModelOptions
-from pymc_stein.reading.with_model import run_model_check
 from pymc_stein.traces.containers import Container
 from pymc_stein.traces.trace import Trace
 from pymc_stein.weighing.findings import warn_of_stuck_draws
@@ -244,7 +242,8 @@ def _read(
     # Pairs within chains are as many as all pairs of this many draws.
     paired = int(np.linalg.norm(np.bincount(trace.chain))) if by_chain else len(trace)
     check_pairs(paired)
-    interpreted, doubt = _interpret(trace, model, options, track)
+    loader = DrawLoader(trace, model, options.compile_kwargs, options.executor, track)
+    interpreted, doubt = _check_leniently(loader)
     check_pairs(paired, interpreted.graphs.dimension)
     if doubt:
         warn(doubt)
@@ -253,33 +252,27 @@ def _read(
             "The KSD needs a gradient, and the model has none. Compare draws with energy_distance "
             "instead."
         )
-    sample, _ = interpreted.sample(options.hessian)
+    sample, _ = interpreted.build_sample(options.hessian)
     warn_of_stuck_draws(sample, "make the KSD large")
     if boundary := describe_obstacle(interpreted.draws.density, sample):
         warn(f"The KSD is large even for exact draws of this model, because {boundary}.")
     points = sample.points
     if reference is not None:
-        other, _ = _interpret(Trace(reference), model, replace(options, executor=None), untracked)
+        other, _ = _check_leniently(DrawLoader(Trace(reference), model, options.compile_kwargs))
         points = other.draws.points[np.isfinite(other.draws.points).all(axis=1)]
         if not len(points):
             raise ValueError("reference has no finite draws. Pass a trace of the same model.")
     return sample, points[:, : sample.dimension]
 
 
-def _interpret(
-    trace: Trace, model: pm.Model, options: ModelOptions, track: Track
-) -> tuple[InterpretedTrace, str]:
+def _check_leniently(loader: DrawLoader) -> tuple[InterpretedTrace, str]:
     """Also return any doubt. Measuring against another model is a fair question, and no error."""
-    loader = DrawLoader(trace, model, options.compile_kwargs)
-    interpretations = InterpretedTrace.list_all(loader, executor=options.executor, track=track)
+    interpretations = interpret(loader)
     try:
         check = run_model_check(interpretations, use_convergence=len(interpretations) > 1)
     except ModelMismatchError as error:
-        doubt = str(error).removesuffix(WITHOUT_MODEL)
-        return InterpretedTrace.read_unchecked(loader, options.executor, track), doubt
-    interpreted = check.interpreted or InterpretedTrace.read_unchecked(
-        loader, options.executor, track
-    )
+        return read_unchecked(loader), str(error).removesuffix(WITHOUT_MODEL)
+    interpreted = check.interpreted or read_unchecked(loader)
     if interpreted.interpretation.data:
         return interpreted, interpreted.interpretation.describe_stored_data()
     if check.mismatch:

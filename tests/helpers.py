@@ -20,7 +20,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import logsumexp, softmax
 
 from pymc_stein import SteinWarning, balanced_noise
-from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.interpreted_trace import read_unchecked
 from pymc_stein.reading.loader import DrawLoader
 from pymc_stein.traces.trace import Trace
 
@@ -107,8 +107,8 @@ def sources(thinned):
 
 def evaluated(idata, model, hessian="auto"):
     """Return the sample that the core would see."""
-    joined = InterpretedTrace.read_unchecked(DrawLoader(Trace(idata), model, None))
-    return joined.sample(hessian)[0]
+    joined = read_unchecked(DrawLoader(Trace(idata), model))
+    return joined.build_sample(hessian)[0]
 
 
 def stein_matrix(x, s, length_scale, beta=0.5):

@@ -11,7 +11,7 @@ from benchmarks.reporting import DOCS
 from pymc_stein.draws.settings import Settings
 from pymc_stein.model.hessian import BoundedHessianDiagonals
 from pymc_stein.numerics.runtime import untracked
-from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.interpreted_trace import read_unchecked
 from pymc_stein.reading.loader import DrawLoader
 from pymc_stein.selection import select
 from pymc_stein.traces.trace import Trace
@@ -51,8 +51,8 @@ def evaluated(points, model):
     """Evaluate the model as `stein_thin` does, but once for all the calls on the same draws."""
     if _last.get("points") is not points or _last["model"] is not model:
         trace = Trace(as_posterior(points, model.free_RVs[0].name))
-        joined = InterpretedTrace.read_unchecked(DrawLoader(trace, model, None))
-        sample, _ = joined.sample("auto")
+        joined = read_unchecked(DrawLoader(trace, model))
+        sample, _ = joined.build_sample("auto")
         _last.update(points=points, model=model, evaluated=(sample, joined.draws.density))
     return _last["evaluated"]
 

@@ -8,7 +8,7 @@ import pymc as pm
 
 import pymc_stein
 from benchmarks.quality.targets import DRAWS
-from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.interpreted_trace import read_unchecked
 from pymc_stein.reading.loader import DrawLoader
 from pymc_stein.traces.trace import Trace
 
@@ -31,5 +31,5 @@ def thin(posterior, model, **options):
 
 def evaluated(posterior, model):
     """Return the points, log densities and derivatives that array calls and peers need."""
-    joined = InterpretedTrace.read_unchecked(DrawLoader(Trace(posterior), model, None))
-    return joined.sample("auto")[0]
+    joined = read_unchecked(DrawLoader(Trace(posterior), model))
+    return joined.build_sample("auto")[0]

@@ -5,7 +5,7 @@ by one: parameters, scores, predictions, Deterministics, stored outcomes, summar
 vectors, the log density, and the user's focus.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -83,13 +83,10 @@ class Quantities:
         """Return the quantities, if they are few, cut down to where wide intervals end."""
         if len(self.values) > _MOST_LANDMARKS:
             return None
-        lowest, low, high, highest = weighted_quantiles(self.values, self.weights, _TAILS)[
-            ..., None
-        ]
-        values = (
-            np.clip(self.values, lowest, low) - low + np.clip(self.values, high, highest) - high
-        )
-        return Quantities(values=values, importance=self.importance, weights=self.weights)
+        ends = weighted_quantiles(self.values, self.weights, _TAILS)
+        lowest, low, high, highest = ends[..., None]
+        lower_tail = np.clip(self.values, lowest, low) - low
+        return replace(self, values=lower_tail + np.clip(self.values, high, highest) - high)
 
 
 class Cloud(NamedTuple):
@@ -162,11 +159,7 @@ class Features:
         variables = None if sample.variables is None else sample.variables[: sample.dimension]
         columns, _ = pick_columns(variables, sample.dimension)
         importance = np.full(len(columns), 1 / sample.dimension)
-        return Quantities(
-            values=self._scale(sample.scores[:, columns]),
-            importance=importance,
-            weights=self.weights,
-        )
+        return self._tabulate(sample.scores[:, columns], importance)
 
     @cached_property
     def predicted(self) -> Predictions:
@@ -180,13 +173,7 @@ class Features:
         if values is None:
             return None
         values = values[:, varies(values) & (np.abs(values) < _LARGEST_PREDICTION).all(axis=0)]
-        if not values.size:
-            return None
-        return Quantities(
-            values=self._scale(values),
-            importance=equal_weights(values.shape[1]),
-            weights=self.weights,
-        )
+        return self._tabulate(values, equal_weights(values.shape[1])) if values.size else None
 
     @cached_property
     def log_densities(self) -> Quantities:
@@ -194,12 +181,7 @@ class Features:
         values = [self.cloud.squared_radii]
         if self.sample.logp is not None:
             values.append(self.sample.logp)
-        importance = np.full(len(values), 1 / len(values))
-        return Quantities(
-            values=self._scale(np.column_stack(values)),
-            importance=importance,
-            weights=self.weights,
-        )
+        return self._tabulate(np.column_stack(values), equal_weights(len(values)))
 
     @cached_property
     def focus(self) -> Quantities | None:
@@ -225,10 +207,10 @@ class Features:
         if table is None or not table.values.size:
             return None
         columns, importance = pick_columns(table.variables, table.values.shape[1])
-        scaled = self._scale(table.values[:, columns])
-        return Quantities(
-            values=scaled, importance=importance / importance.sum(), weights=self.weights
-        )
+        return self._tabulate(table.values[:, columns], importance / importance.sum())
+
+    def _tabulate(self, columns: Array, importance: Array) -> Quantities:
+        return Quantities(values=self._scale(columns), importance=importance, weights=self.weights)
 
     def sort_quantities(self) -> None:
         """Do the costly part of the large tables now; it shares nothing with the whitening."""

@@ -4,7 +4,6 @@ Whitened draws are uncorrelated, with unit variance. A posterior's narrow direct
 any other there, and predictions lie along them.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,9 +55,8 @@ class Whitening:
     def isotropic(cls, points: Array, weights: Array) -> "Whitening":
         """Only divide all coordinates by one common scale."""
         center, sd = weighted_moments(points, weights)
-        return cls(
-            center=center, sd=np.where(sd > 0, np.linalg.norm(sd) / np.sqrt(max(len(sd), 1)), 0)
-        )
+        common = np.linalg.norm(sd) / np.sqrt(max(len(sd), 1))
+        return cls(center=center, sd=np.where(sd > 0, common, 0))
 
     @property
     def decorrelates(self) -> bool:
@@ -109,32 +107,15 @@ def mean_distances(points: Array, weights: Array, track: Track = untracked) -> A
     weights = weights.astype(points.dtype)
     norms = np.einsum("ij,ij->i", points, points)
     means = np.zeros(len(points))
-    for start in track(range(0, len(points), _TILE), "Distances"):
-        for columns, products in _multiply_tiles(
-            points[start : start + _TILE], points[: start + _TILE]
-        ):
-            _add_distances(products, norms, weights, start, columns.start, means)
+    buffer = np.empty(_TILE**2, points.dtype)
+    for row in track(range(0, len(points), _TILE), "Distances"):
+        some = points[row : row + _TILE]
+        for column in range(0, row + 1, _TILE):
+            others = points[column : column + _TILE]
+            products = buffer[: len(some) * len(others)].reshape(len(some), len(others))
+            np.matmul(some, others.T, out=products)
+            _add_distances(products, norms, weights, row, column, means)
     return means
-
-
-def mean_distance(points: Array, others: Array) -> float:
-    """Return the mean distance between two sets of points. Centre them beforehand."""
-    norms, other_norms = (np.einsum("ij,ij->i", table, table) for table in (points, others))
-    total = 0.0
-    for start in range(0, len(points), _TILE):
-        rows = slice(start, start + _TILE)
-        for columns, products in _multiply_tiles(points[rows], others):
-            total += np.sqrt(np.abs(norms[rows, None] + other_norms[columns] - 2 * products)).sum()
-    return float(total) / len(points) / len(others)
-
-
-def _multiply_tiles(points: Array, others: Array) -> Iterator[tuple[slice, Array]]:
-    """Yield each run of `others`, and its inner products with `points` in a reused buffer."""
-    buffer = np.empty(len(points) * _TILE, points.dtype)
-    for start in range(0, len(others), _TILE):
-        some = others[start : start + _TILE]
-        tile = buffer[: len(points) * len(some)].reshape(len(points), len(some))
-        yield slice(start, start + _TILE), np.matmul(points, some.T, out=tile)
 
 
 @jit_sums

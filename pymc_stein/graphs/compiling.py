@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from hashlib import sha256
+from types import SimpleNamespace
 from typing import Any
 from uuid import uuid4
 
@@ -28,19 +29,10 @@ Data = Mapping[SharedVariable, Array]
 """Values to use in place of those that some of a model's shared variables hold."""
 
 
-class _Guard:
-    """PyTensor's compiler has global state, and a compiled function has one set of buffers."""
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self.lock = threading.RLock()
-
-
-guard = _Guard()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=guard.reset)  # its holder may not exist in the child
+# PyTensor's compiler has global state, and a compiled function has one set of buffers.
+guard = SimpleNamespace(lock=threading.RLock())
+if hasattr(os, "register_at_fork"):  # the lock's holder may not exist in the child
+    os.register_at_fork(after_in_child=lambda: setattr(guard, "lock", threading.RLock()))
 
 
 def find_shared_data(outputs: Iterable[Variable]) -> list[SharedVariable]:

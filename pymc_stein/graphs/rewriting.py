@@ -62,9 +62,9 @@ def stabilize(
     # Rewrites know some subgraphs by their Op, so those are opened only once that has been used.
     closed = rewrite(outputs)
     opened = _inline_all(closed)
-    return (
-        closed if opened is closed else _inline_all(rewrite(opened))
-    )  # it may close a softmax again
+    if opened is closed:
+        return closed
+    return _inline_all(rewrite(opened))  # which may have closed a softmax again
 
 
 def _inline_all(outputs: list[Variable]) -> list[Variable]:
@@ -76,14 +76,11 @@ def _inline_all(outputs: list[Variable]) -> list[Variable]:
 def lower_dims(outputs: list[Variable]) -> list[Variable]:
     """Turn the labelled operations of `pymc.dims` into tensor ones, on a copy of the graph."""
     # Asking for this rewrite before it is registered would break a later `import pymc.dims`.
+    copies = list(clone_replace(outputs))
     if "pytensor.xtensor" not in sys.modules:
-        return list(clone_replace(outputs))
+        return copies
     return list(
-        rewrite_graph(
-            clone_replace(outputs),
-            include=("lower_xtensor",),
-            exclude=("inline_ofg_expansion_xtensor",),
-        )
+        rewrite_graph(copies, ("lower_xtensor",), exclude=("inline_ofg_expansion_xtensor",))
     )
 
 
@@ -149,8 +146,7 @@ def find_always_used(outputs: Sequence[Variable]) -> list[Apply]:
 
 
 def _follow_inputs(
-    outputs: Sequence[Variable],
-    inputs_of: Callable[[Apply], Sequence[Variable]],
+    outputs: Sequence[Variable], inputs_of: Callable[[Apply], Sequence[Variable]]
 ) -> list[Apply]:
     needed = set(outputs)
     reached = []

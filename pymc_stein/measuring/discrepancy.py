@@ -69,10 +69,8 @@ def compute_ksd(
     squared = path[-1]
     count = len(path)
     if laplacian:
-        squared += (
-            _evaluate_laplacians(kernel, sample, np.arange(len(sample))[rows], track).sum()
-            / count**2
-        )
+        numbers = np.arange(len(sample))[rows]
+        squared += _evaluate_laplacians(kernel, sample, numbers, track).sum() / count**2
     if entropy_weight:
         assert sample.logp is not None
         squared -= entropy_weight * sample.logp[rows].mean()

@@ -49,13 +49,8 @@ class CompiledModel:
             names = {member.name for member in self.variables.members}
             return CompiledModel.of(copy, [rv for rv in copy.free_RVs if rv.name in names]), copy
 
-    def graphs(
-        self,
-        model: pm.Model,
-        shapes: Shapes,
-        data: Data,
-        compile_kwargs: dict,
-        like_nutpie: bool = False,
+    def build_graphs(
+        self, model: pm.Model, shapes: Shapes, data: Data, compile_kwargs: dict, like_nutpie: bool
     ) -> LogpGraphs:
         """Return the graphs for unconstrained variables of the given shapes."""
         replaced = self.data.name_replaced(data)

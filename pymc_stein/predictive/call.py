@@ -5,27 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pymc as pm
+import xarray as xr
 from rich.theme import Theme
 
-from pymc_stein.alerts import Attempt, describe_error, is_switched_to_raise, warn
+from pymc_stein.alerts import Attempt
 from pymc_stein.draws.settings import check_count, check_executor
 from pymc_stein.internals.of_pymc import resolve_backend, takes_backend
 from pymc_stein.model.adapters import find_model, resolve_model
-from pymc_stein.numerics import Array
 from pymc_stein.predictive.blocks import note_call
 from pymc_stein.predictive.failures import FAULTS, EvaluationError
 from pymc_stein.predictive.levels import read_seed
-from pymc_stein.predictive.pymc_call import Arguments, draw_with_pymc
-from pymc_stein.predictive.to_idata import (
-    Placement,
-    find_posterior,
-    merge_replicates,
-    tile_chains,
-    to_idata,
-)
+from pymc_stein.predictive.pymc_call import Arguments, leave_to_pymc
+from pymc_stein.predictive.to_idata import find_posterior, merge_replicates, to_idata
 from pymc_stein.progress import show_progress
 from pymc_stein.traces.containers import Container, read_groups, write_groups
+from pymc_stein.traces.trace import Trace
 
 if TYPE_CHECKING:
     from pymc_stein.graphs.workers import Executor
@@ -124,8 +120,12 @@ def sample_posterior_predictive(
         seed=read_seed(random_seed),
         replicates=replicates,
         sample_rank=sample_rank,
-        pymc_options=options | {"var_names": var_names, "sample_dims": sample_dims},
+        sample_dims=sample_dims,
+        pymc_options=options | {"var_names": var_names},
         compile_kwargs=compile_kwargs,
+        predictions=predictions,
+        extend_inferencedata=extend_inferencedata,
+        idata_kwargs=idata_kwargs or {},
     )
 
     with Attempt("Balancing", expected=(EvaluationError, *FAULTS)) as balancing:
@@ -135,18 +135,11 @@ def sample_posterior_predictive(
         with show_progress(progressbar, progressbar_theme) as track:
             arrays = simulate(arguments, track, executor)
     if balancing.error is not None:
-        arrays = _leave_to_pymc(arguments, balancing.error, progressbar)
+        arrays = leave_to_pymc(arguments, balancing.error, progressbar)
     arrays = {name: merge_replicates(values, sample_rank) for name, values in arrays.items()}
     if not return_inferencedata:
         return arrays
-    placement = Placement(
-        sample_dims=sample_dims,
-        replicates=replicates,
-        predictions=predictions,
-        extend_inferencedata=extend_inferencedata,
-        idata_kwargs=idata_kwargs or {},
-    )
-    return to_idata(arrays, trace, model, placement)
+    return to_idata(arrays, trace, arguments)
 
 
 def repeat_chains(trace: Container, replicates: int) -> Container:
@@ -186,7 +179,30 @@ def repeat_chains(trace: Container, replicates: int) -> Container:
     (20, 100)
     """
     check_count("replicates", replicates)
-    return tile_chains(trace, replicates)
+    parsed = Trace(trace)
+    chains = parsed.posterior.dataset.get("chain")
+    if chains is None or "chain" not in parsed.posterior.sample_dims:
+        raise ValueError("The posterior has no chain dimension. Pass the trace that was thinned.")
+
+    def repeat(dataset: xr.Dataset) -> xr.Dataset:
+        if replicates == 1:  # the outcomes then have the chains' own labels
+            return dataset.copy()
+        if "chain" in dataset.indexes and dataset.indexes["chain"].is_unique:
+            dataset = dataset.sel(chain=chains.values)
+        positions = np.tile(np.arange(len(chains)), replicates)
+        return dataset.isel(chain=positions).assign_coords(chain=np.arange(len(positions)))
+
+    if isinstance(trace, xr.Dataset):
+        return repeat(trace)
+    if isinstance(trace, xr.DataTree) and trace.is_leaf:  # one group
+        return xr.DataTree(repeat(trace.to_dataset()), name=trace.name)
+    labels = set(chains.values)
+    groups = dict(parsed.groups)
+    for name, dataset in groups.items():
+        has_the_chains = "chain" in dataset.dims and set(dataset["chain"].values) == labels
+        if has_the_chains and parsed.follows_posterior(name):
+            groups[name] = repeat(dataset)
+    return write_groups(groups, like=trace)
 
 
 def _restore_sampled(trace: Container, holder: Any) -> Container:
@@ -210,25 +226,6 @@ def _transpose_like_model(trace: Container, model: pm.Model) -> Container:
         return trace
     groups = read_groups(trace) | {"posterior": posterior.assign(transposed)}
     return write_groups(groups, like=trace)
-
-
-def _leave_to_pymc(arguments: Arguments, failure: Exception, progressbar: bool) -> dict[str, Array]:
-    """Raise if the model is at fault, as it is if PyMC's call raises too."""
-    if isinstance(failure, FAULTS):
-        raise failure from None
-    error = failure.error if isinstance(failure, EvaluationError) else failure
-    with Attempt("PyMC's own call", expected=Exception) as drawing:
-        arrays = draw_with_pymc(arguments, progressbar)
-    if drawing.error is not None:
-        names_the_variable = isinstance(failure, EvaluationError)
-        raise (error if names_the_variable else drawing.error) from None
-    if is_switched_to_raise():
-        raise error
-    warn(
-        f"Nothing is balanced: PyMC's own call drew the outcomes ({describe_error(error)}). They "
-        "are right, but have independent noise. More replicates average that out."
-    )
-    return arrays
 
 
 def _count_sample_axes(trace: Container, sample_dims: list[str], replicates: int) -> int:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -158,16 +158,13 @@ class Simulation:
 
     def __call__(self, turns: range, draws: Sequence[Sequence[Array]]) -> list[list[Array]]:
         """Do one task of an executor."""
-        with _reseed_globally(is_needed=os.getpid() != self._home):
+        with nullcontext() if os.getpid() == self._home else _reseed_globally():
             return list(self.run(turns, draws))
 
 
 @contextmanager
-def _reseed_globally(is_needed: bool) -> Iterator[None]:
+def _reseed_globally() -> Iterator[None]:
     """Forked workers share the state of ``np.random``, which a user's simulator may draw from."""
-    if not is_needed:
-        yield
-        return
     state = np.random.get_state(legacy=False)  # noqa: NPY002
     np.random.seed()  # noqa: NPY002
     try:

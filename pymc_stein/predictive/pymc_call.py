@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_stein.alerts import call_as_user
+from pymc_stein.alerts import Attempt, call_as_user, describe_error, is_switched_to_raise, warn
 from pymc_stein.internals.of_pymc import shallow_copy
 from pymc_stein.numerics import Array
+from pymc_stein.predictive.failures import FAULTS, EvaluationError
 from pymc_stein.predictive.levels import Seed
 
 
@@ -26,14 +27,37 @@ class Arguments:
     model: pm.Model
     seed: Seed
     replicates: int
+    sample_dims: list[str]
     sample_rank: int
     """How many axes of PyMC's result run over the draws."""
     pymc_options: dict[str, Any]
     """Those that decide what is drawn, such as ``var_names``."""
     compile_kwargs: dict[str, Any]
+    predictions: bool
+    extend_inferencedata: bool
+    idata_kwargs: dict[str, Any]
 
 
-def draw_with_pymc(arguments: Arguments, progressbar: bool) -> dict[str, Array]:
+def leave_to_pymc(arguments: Arguments, failure: Exception, progressbar: bool) -> dict[str, Array]:
+    """Raise if the model is at fault, as it is if PyMC's call raises too."""
+    if isinstance(failure, FAULTS):
+        raise failure from None
+    error = failure.error if isinstance(failure, EvaluationError) else failure
+    with Attempt("PyMC's own call", expected=Exception) as drawing:
+        arrays = _draw_with_pymc(arguments, progressbar)
+    if drawing.error is not None:
+        names_the_variable = isinstance(failure, EvaluationError)
+        raise (error if names_the_variable else drawing.error) from None
+    if is_switched_to_raise():
+        raise error
+    warn(
+        f"Nothing is balanced: PyMC's own call drew the outcomes ({describe_error(error)}). They "
+        "are right, but have independent noise. More replicates average that out."
+    )
+    return arrays
+
+
+def _draw_with_pymc(arguments: Arguments, progressbar: bool) -> dict[str, Array]:
     """Return each variable with independent noise, and a first axis of replicates."""
     compile_kwargs = dict(arguments.compile_kwargs)
     with suppress(ImportError, AttributeError):
@@ -57,6 +81,7 @@ def call_pymc(arguments: Arguments, **options: Any) -> dict[str, Array]:
             pm.sampling.sample_posterior_predictive,
             arguments.trace,
             model,
+            sample_dims=arguments.sample_dims,
             return_inferencedata=False,
             **arguments.pymc_options,
             **options,

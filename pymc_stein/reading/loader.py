@@ -17,13 +17,14 @@ from pytensor.graph.traversal import ancestors
 from pymc_stein.alerts import ModelMismatchError, list_names
 from pymc_stein.draws.features import MOST_COLUMNS
 from pymc_stein.graphs.compiling import Data, is_generator
+from pymc_stein.graphs.workers import Executor
 from pymc_stein.model.adapters import find_model, name_editors
 from pymc_stein.model.cache import CompiledModel
 from pymc_stein.model.data import are_same, get_observations
 from pymc_stein.model.density import Density
 from pymc_stein.model.variables import DroppedVariable, find_sampled
-from pymc_stein.numerics import Array
-from pymc_stein.numerics.runtime import require_memory
+from pymc_stein.numerics import Array, Track
+from pymc_stein.numerics.runtime import require_memory, untracked
 from pymc_stein.traces.groups import find_shuffled, order_like_model
 from pymc_stein.traces.trace import Trace
 
@@ -63,13 +64,22 @@ class Interpretation:
 class DrawLoader:
     """The variables of a model that a trace was sampled with."""
 
-    def __init__(self, trace: Trace, given_model: Any, compile_kwargs: dict | None) -> None:
+    def __init__(
+        self,
+        trace: Trace,
+        given_model: Any,
+        compile_kwargs: dict | None = None,
+        executor: Executor | None = None,
+        track: Track = untracked,
+    ) -> None:
         self.trace = trace
+        self.executor = executor
+        self.track = track
         self.model, self.adapter = find_model(given_model)
         if not self.model.free_RVs:
             raise ValueError("The model has no free variables. Pass the one that was sampled.")
         self._compile_kwargs = compile_kwargs or {}
-        located = trace.locate_posterior(np.arange(len(trace)))
+        located = trace.locate_posterior()
         stored = {str(name) for name in located.group.dataset.variables if located.has(name)}
         dropped = {
             name: DroppedVariable(self.model, name, deterministic)
@@ -95,7 +105,7 @@ class DrawLoader:
             if not any(map(is_generator, ancestors([variable], blockers=given)))
         ]
 
-    def draws(self, interpretation: Interpretation, rows: Array | None = None) -> dict[str, Array]:
+    def load(self, interpretation: Interpretation, rows: Array | None = None) -> dict[str, Array]:
         """Load the free variables at `rows`, or all rows, laid out as in the model."""
         variables = self.compiled.variables
         located = self.trace.locate_posterior(rows)
@@ -113,9 +123,9 @@ class DrawLoader:
             width += MOST_COLUMNS  # the indicators of the categories' levels
         require_memory(len(self.trace), width, _COPIES)
 
-        def load(name: str) -> Array:
+        def read(name: str) -> Array:
             if dropped := self._dropped.get(name):
-                return dropped.rebuild(list(map(load, dropped.sources)), interpretation.data)
+                return dropped.rebuild(list(map(read, dropped.sources)), interpretation.data)
             dims = group.other_dims(group.dataset.variables[name])
             wanted = self.model.named_vars_to_dims.get(name, ())
             return order_like_model(
@@ -124,7 +134,7 @@ class DrawLoader:
 
         draws = {}
         for member, shape in zip(variables.members, shapes, strict=True):
-            draws[member.name] = values = load(member.name)
+            draws[member.name] = values = read(member.name)
             if values.shape[1:] != shape:
                 raise ModelMismatchError(
                     f"{member.name!r} has shape {values.shape[1:]} in the posterior but {shape} "
@@ -151,7 +161,7 @@ class DrawLoader:
         by_nutpie = any(
             group.attrs.get("inference_library") == "nutpie" for group in self.trace.groups.values()
         )
-        graphs = compiled.graphs(
+        graphs = compiled.build_graphs(
             model, shapes, interpretation.data, self._compile_kwargs, by_nutpie
         )
         graphs.try_indices(points, interpretation.data)
@@ -166,7 +176,7 @@ def list_interpretations(loader: DrawLoader, with_stored_data: bool) -> Iterator
     whatever_the_data = _compare_labels(loader, labels) + _compare_observed(loader)
     model_data = loader.compiled.data
 
-    def interpret(data: Data, coords: Mapping, stored: Stored) -> Iterator[Interpretation]:
+    def list_conversions(data: Data, coords: Mapping, stored: Stored) -> Iterator[Interpretation]:
         disputed = _compare_data(stored, model_data.values(data))
         for is_converted in loader.adapter.conversions(groups[0].attrs):
             yield Interpretation(
@@ -181,13 +191,13 @@ def list_interpretations(loader: DrawLoader, with_stored_data: bool) -> Iterator
         stored = _read_stored_data(loader, coords) if with_stored_data else {}
         changed = _compare_data(stored, model_data.values({}))
         if changed and (data := model_data.solve_for(stored, sizes)):
-            yield from interpret(data, coords, stored)
-        yield from interpret({}, coords, stored)
+            yield from list_conversions(data, coords, stored)
+        yield from list_conversions({}, coords, stored)
     # After set_data with the same labels in another order, the trace's own order is the old one.
     if changed and _is_reordered(loader.model, labels):
         stored = _read_stored_data(loader, {})
         if data := model_data.solve_for(stored, sizes):
-            yield from interpret(data, {}, stored)
+            yield from list_conversions(data, {}, stored)
 
 
 def _list_layouts(model: pm.Model, groups: list[xr.Dataset]) -> Iterator[Mapping[Any, Any]]:

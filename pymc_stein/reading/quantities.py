@@ -98,7 +98,7 @@ def _locate_name(trace: Trace, entry: str, role: str) -> tuple[str, Hashable, Lo
     for group, dataset in groups.items():
         name = entry.removeprefix(f"{group}/")
         if name in dataset.data_vars:
-            located = trace.locate(group, np.arange(len(trace)))
+            located = trace.locate(group)
             if located is None or not located.has(name):
                 raise ValueError(
                     f"{role} {entry!r} is missing some of the posterior's draws in {group}. "

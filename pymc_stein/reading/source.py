@@ -16,7 +16,6 @@ from pymc_stein.model.adapters import find_editor, find_model
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.runtime import require_memory
 from pymc_stein.numerics.statistics import varies
-from pymc_stein.reading.evidence import is_from_exact_sampler, read_recorded_logp
 from pymc_stein.traces.containers import Container, read_groups, write_groups
 from pymc_stein.traces.convergence import Convergence, measure_convergence
 from pymc_stein.traces.trace import Trace
@@ -24,7 +23,6 @@ from pymc_stein.traces.trace import Trace
 if TYPE_CHECKING:
     from pymc_stein.graphs.workers import Executor
     from pymc_stein.model.hessian import BoundedHessianDiagonals, HessianDiagonals
-    from pymc_stein.model.logp import LogpGraphs
 
 _MOST_SCALARS = 2048  # of one variable; a larger one is most likely a Deterministic
 _COPIES = 4  # stored draws, points, and the search's working set
@@ -38,7 +36,6 @@ class Source(NamedTuple):
     """Theirs in the trace."""
     convergence: Convergence
     witness: str = "none"
-    graphs: LogpGraphs | None = None
     hessian: HessianDiagonals | BoundedHessianDiagonals | None = None
     weights: Array | None = None
     """The user's own, for each row of the trace."""
@@ -57,7 +54,7 @@ class Source(NamedTuple):
         """Whether the draws were the model's unweighted, so that correcting would undo that."""
         is_shown = self.witness in ("log density", "converged run")
         is_weighted = self.sample.weights is not None or self.weightless > 0
-        return is_shown and is_weighted and is_from_exact_sampler(trace)
+        return is_shown and is_weighted and trace.is_from_exact_sampler
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +97,7 @@ def read_without_model(trace: Trace) -> Source:
     tables = stored.tables.values()
     widths = [table.shape[1] for table in tables]
     discrete_width = sum(table.shape[1] for table in tables if table.dtype.kind != "f")
-    logp = read_recorded_logp(trace)
+    logp = trace.read_recorded_logp()
     has_logp = logp is not None and np.isfinite(logp[stored.rows]).all()
     sample = Sample(
         points=stored.points(),
@@ -108,7 +105,7 @@ def read_without_model(trace: Trace) -> Source:
         logp=logp[stored.rows] if logp is not None and has_logp else None,
         unordered=np.zeros(discrete_width, bool),
         variables=np.repeat(np.arange(len(widths)), widths),
-        name_chain=trace.chain_label,
+        name_chain=trace.name_chain,
     )
     convergence = measure_convergence(trace, stored.all_tables)
     return Source(sample=sample, rows=stored.rows, convergence=convergence)

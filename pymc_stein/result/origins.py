@@ -9,11 +9,7 @@ import xarray as xr
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import find_first_copies
 from pymc_stein.numerics.statistics import varies
-from pymc_stein.traces.containers import (
-    DIAGNOSTICS,
-    Container,
-    read_current_groups,
-)
+from pymc_stein.traces.containers import DIAGNOSTICS, Container, read_current_groups
 from pymc_stein.traces.trace import Trace
 
 _COMPARED_SCALARS = 64  # of each variable; enough to tell draws of discrete variables apart
@@ -52,8 +48,8 @@ def locate_keep(trace: Trace, keep: Container) -> Array:
 
 
 def _match_labels(trace: Trace, result: Trace) -> Array:
-    kept = result.sources(np.arange(len(result)))
-    everywhere = trace.sources(np.arange(len(trace)))
+    kept = result.read_sources()
+    everywhere = trace.read_sources()
     names = [name for name in kept if name in everywhere]
     index = pd.MultiIndex.from_arrays([everywhere[name] for name in names])
     if not index.is_unique:
@@ -115,9 +111,9 @@ def read_record(thinned: Container, trace: Trace) -> Record:
     # A result that was thinned again has the record of that second step alone.
     if attrs.get("input_draws") != len(trace) and not attrs.get("include_warmup"):
         return Record()
-    given = read_weights_of_input(thinned)
+    given = read_recorded_weights(thinned)
     weights = None if given is None else _spread_over_rows(given, trace)
-    correction = read_correction(thinned)
+    correction = read_recorded_weights(thinned, "corrected_weights")
     if correction is None or (corrected := _spread_over_rows(correction, trace)) is None:
         return Record(weights=weights, is_complete=given is None and attrs.get("corrected") == 0)
     return Record(
@@ -139,25 +135,14 @@ def _spread_over_rows(recorded: xr.DataArray, trace: Trace) -> Array | None:
     return np.where(positions < 0, 0, (totals.to_numpy() / copies)[positions])
 
 
-def read_weights_of_input(thinned: Container) -> xr.DataArray | None:
-    """Return the weights that a result was made with, if any, labelled by chain and draw."""
+def read_recorded_weights(thinned: Container, name: str = "weights") -> xr.DataArray | None:
+    """Return the user's weights, or the corrected ones, labelled by the input's chain and draw."""
     diagnostics = read_diagnostics(thinned)
-    if diagnostics is None or "weights" not in diagnostics:
+    if diagnostics is None or name not in diagnostics:
         return None
-    return _label_by_input(diagnostics["weights"], "input")
-
-
-def read_correction(thinned: Container) -> xr.DataArray | None:
-    """Return the weights that thinning corrected the input with, labelled by chain and draw."""
-    diagnostics = read_diagnostics(thinned)
-    if diagnostics is None or "corrected_weights" not in diagnostics:
-        return None
-    return _label_by_input(diagnostics["corrected_weights"], "weighed")
-
-
-def _label_by_input(weights: xr.DataArray, dim: str) -> xr.DataArray:
     # Picking one chain of the result leaves its label on every variable.
-    weights = weights.drop_vars(["chain", "draw"], errors="ignore")
+    weights = diagnostics[name].drop_vars(["chain", "draw"], errors="ignore")
+    (dim,) = weights.dims
     return weights.rename({f"{dim}_chain": "chain", f"{dim}_draw": "draw"})
 
 

@@ -136,19 +136,16 @@ def promote_group(thinned: Container, idata: Container, group: str) -> tuple[Con
     return view("thinned", thinned), view("idata", idata)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Choice:
-    """Which scalars to compare, and how to name them, as in ArviZ."""
-
-    var_names: VarNames
-    filter_vars: FilterVars
-    coords: Mapping[str, Any] | None
-    labeller: Any
-
-
-def pair_variables(thinned: Container, idata: Container, choice: Choice) -> Iterator[Paired]:
-    """Yield the variables that were chosen."""
-    coords = choice.coords or {}
+def pair_variables(
+    thinned: Container,
+    idata: Container,
+    var_names: VarNames,
+    filter_vars: FilterVars,
+    coords: Mapping[str, Any] | None,
+    labeller: Any,
+) -> Iterator[Paired]:
+    """Yield the variables that were chosen, as in ArviZ."""
+    coords = coords or {}
     before = Trace(idata).locate_posterior()
     after = Trace(thinned).locate_posterior()
     posterior = after.group.dataset
@@ -156,16 +153,16 @@ def pair_variables(thinned: Container, idata: Container, choice: Choice) -> Iter
         raise KeyError(f"coords names {unknown}, but the dimensions are {list(posterior.dims)}.")
     numeric = [name for name, values in posterior.items() if values.dtype.kind in "biuf"]
     stub = xr.Dataset(dict.fromkeys(numeric, (("chain", "draw"), [[0]])))
-    options: dict[str, Any] = {"var_names": choice.var_names, "filter_vars": choice.filter_vars}
+    options: dict[str, Any] = {"var_names": var_names, "filter_vars": filter_vars}
     chosen = az.extract(stub, combined=False, keep_dataset=True, **SAMPLE_DIMS, **options)
     names = list(chosen.data_vars)
     if not any(map(before.has, names)):
         raise KeyError(f"idata has none of the variables {names}. Check var_names and both traces.")
-    labeller = choice.labeller or default_labeller()
+    labeller = labeller or default_labeller()
     for name in names:
         if before.has(name):
             yield Paired(name, before, after, coords, labeller)
-        elif choice.var_names is not None:  # otherwise it was added to the thinned trace afterwards
+        elif var_names is not None:  # otherwise it was added to the thinned trace afterwards
             raise KeyError(f"{name!r} is not in idata. Pass the trace that was thinned.")
 
 
@@ -185,7 +182,7 @@ def pair_focus(
             if (place := padded.find(f"{FOCUS_SEPARATOR}{entry}{FOCUS_SEPARATOR}")) >= 0:
                 found.append((place, group, name))
     for _, group, name in sorted(found, key=lambda entry: entry[0]):
-        before, after = (trace.locate(group, np.arange(len(trace))) for trace in traces)
+        before, after = (trace.locate(group) for trace in traces)
         if before is not None and after is not None and before.has(name):
             yield Paired(name, before, after, coords or {}, labeller or default_labeller())
 

@@ -14,7 +14,6 @@ from pymc_stein.numerics.rows import GOLDEN_STEP, resample_evenly, space_evenly,
 from pymc_stein.numerics.statistics import varies
 from pymc_stein.result.origins import read_diagnostics
 from pymc_stein.result.paired import (
-    Choice,
     FilterVars,
     Paired,
     VarNames,
@@ -90,8 +89,7 @@ def plot_error(
     labels = []
     tables = []
     masses = read_input_weights(thinned, idata, weights)
-    choice = Choice(var_names=var_names, filter_vars=filter_vars, coords=coords, labeller=labeller)
-    variables = list(pair_variables(thinned, idata, choice))
+    variables = list(pair_variables(thinned, idata, var_names, filter_vars, coords, labeller))
     subsets = np.clip(
         _MOST_NAIVE_DOTS // max(sum(variable.size for variable in variables), 1), 1, _NAIVE_SUBSETS
     )
@@ -215,8 +213,7 @@ def plot_selection(
     in_focus = pair_focus(thinned, idata, coords, labeller) if group == "posterior" else ()
     focus = {variable.name: variable for variable in in_focus}
     thinned, idata = promote_group(thinned, idata, group)
-    choice = Choice(var_names=var_names, filter_vars=filter_vars, coords=coords, labeller=labeller)
-    chosen = pair_variables(thinned, idata, choice)
+    chosen = pair_variables(thinned, idata, var_names, filter_vars, coords, labeller)
     variables = dict(focus) if var_names is None else {}
     for variable in chosen:
         variables.setdefault(variable.name, variable)
@@ -332,7 +329,7 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
     'chain'
     """
     kept = Trace(thinned)
-    chosen = kept.read_recorded_sources(np.arange(len(kept)))
+    chosen = kept.read_recorded_sources()
     if not chosen:
         raise ValueError("No stein_diagnostics group covers these draws. Pass the whole result.")
     trace = Trace(idata, include_warmup="source_warmup" in chosen)
@@ -344,13 +341,13 @@ def plot_origin(thinned: Container, idata: Container, *, ax: Axes | None = None)
     ax = ax or _make_axes(figsize=(8, min(1.3 + 0.45 * len(chains), 12)))[0, 0]
     names = []
     for height, rows in enumerate(chains):
-        time = np.asarray(trace.labels[rows].get_level_values(1))
+        time = trace.draw_labels[rows]
         time = time.astype(float) if time.dtype.kind in "iuf" else np.arange(float(len(time)))
         if (warmup := trace.warmup[rows]).any():
             time[warmup] -= time[warmup].max() + 1
         ax.fill_between(time[[0, -1]], height - 0.35, height + 0.35, color="0.88", lw=0)
         ax.vlines(time[is_chosen[rows]], height - 0.35, height + 0.35, color=_KEPT_COLOUR, lw=1)
-        names.append(f"{trace.chain_label(trace.chain[rows.start])} ({is_chosen[rows].sum()} kept)")
+        names.append(f"{trace.name_chain(trace.chain[rows.start])} ({is_chosen[rows].sum()} kept)")
     ax.set_yticks(range(len(chains)), names)
     ax.set(ylabel="chain", ylim=(len(chains) - 0.5, -0.5))
     ax.set_xlabel("draw (warm-up left of 0)" if trace.include_warmup else "draw")

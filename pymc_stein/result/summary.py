@@ -13,15 +13,8 @@ from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import resample_evenly, space_evenly, stratify, working_size
 from pymc_stein.numerics.statistics import safe_divide, weighted_quantiles
 from pymc_stein.reading.quantities import read_weights
-from pymc_stein.result.origins import locate_draws, read_diagnostics, read_weights_of_input
-from pymc_stein.result.paired import (
-    Choice,
-    Columns,
-    FilterVars,
-    VarNames,
-    pair_variables,
-    promote_group,
-)
+from pymc_stein.result.origins import locate_draws, read_diagnostics, read_recorded_weights
+from pymc_stein.result.paired import Columns, FilterVars, VarNames, pair_variables, promote_group
 from pymc_stein.traces.containers import Container, read_groups
 from pymc_stein.traces.trace import Trace
 
@@ -125,8 +118,7 @@ def summary(
     interval = Interval(probability=ci_prob, kind=ci_kind)
     thinned, idata = promote_group(thinned, idata, group)
     masses = read_input_weights(thinned, idata, weights)
-    choice = Choice(var_names=var_names, filter_vars=filter_vars, coords=coords, labeller=labeller)
-    variables = list(pair_variables(thinned, idata, choice))
+    variables = list(pair_variables(thinned, idata, var_names, filter_vars, coords, labeller))
     # A subset without a record is judged by some of the scalars, spread over each variable.
     per_variable = max(_MOST_JUDGED // len(variables), 1)
     recorded = _read_recorded(thinned, idata) if group == "posterior" and weights is None else None
@@ -204,7 +196,7 @@ def _judge_subset(before: Array, after: Array, weights: Array) -> float:
 
 def read_input_weights(thinned: Container, idata: Container, given: Any) -> Array | None:
     """Return the weights of the draws before thinning: those given, or else those recorded."""
-    weights = read_weights_of_input(thinned) if given is None else given
+    weights = read_recorded_weights(thinned) if given is None else given
     return None if weights is None else read_weights(Trace(idata), weights)
 
 

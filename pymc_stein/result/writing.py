@@ -76,17 +76,15 @@ def _subset(located: Located, size: int) -> xr.Dataset:
     dataset = located.group.dataset
     replaced = {"chain", "draw", *group.sample_dims}
     variables = {}
+    varying = set()
     for name, variable in dataset.variables.items():
         dims = group.other_dims(variable)
-        if name not in replaced and dims != variable.dims and located.has(name):
+        if dims != variable.dims:
+            varying.add(name)
+        if name in varying and name not in replaced and located.has(name):
             values = located.gather(name)[None]
             variables[name] = xr.Variable(("chain", "draw", *dims), values, dict(variable.attrs))
-    varying = [
-        name
-        for name, variable in dataset.variables.items()
-        if group.other_dims(variable) != variable.dims
-    ]
-    fixed = dataset.drop_vars({*varying, *replaced}, errors="ignore").copy()
+    fixed = dataset.drop_vars(varying | replaced, errors="ignore").copy()
     subset = fixed.assign(variables).assign_coords(chain=[0], draw=np.arange(size))
     subset = subset.set_coords([name for name in variables if name in dataset.coords])
     subset.encoding = {}
@@ -114,8 +112,10 @@ def _build_group(
 
 def _add_weights(diagnostics: xr.Dataset, trace: Trace, weights: NDArray) -> xr.Dataset:
     """Add the weights of the input's draws, so that the result can be compared with those."""
-    chain, draw = (np.asarray(trace.labels.get_level_values(level)) for level in (0, 1))
-    labels = {"input_chain": ("input", chain), "input_draw": ("input", draw)}
+    labels = {
+        "input_chain": ("input", trace.chain_labels),
+        "input_draw": ("input", trace.draw_labels),
+    }
     return diagnostics.assign(weights=("input", weights)).assign_coords(labels)
 
 
@@ -124,12 +124,11 @@ def _add_correction(
 ) -> xr.Dataset:
     """Add the weights under which some rows of the input stand for the posterior."""
     is_listed = (weights > 0) & ~trace.warmup[rows]
-    labels = trace.labels[rows[is_listed]]
     variable = xr.Variable("weighed", weights[is_listed].astype(np.float32))
     variable.attrs["mends_chains"] = int(mends_chains)
     return diagnostics.assign(corrected_weights=variable).assign_coords(
-        weighed_chain=("weighed", np.asarray(labels.get_level_values(0))),
-        weighed_draw=("weighed", np.asarray(labels.get_level_values(1))),
+        weighed_chain=("weighed", trace.chain_labels[rows[is_listed]]),
+        weighed_draw=("weighed", trace.draw_labels[rows[is_listed]]),
     )
 
 
@@ -181,7 +180,7 @@ def record_selection(
             "skipped_checks": ", ".join(findings.skipped_checks) or "none",
         }
     curves = compute_ksd_curves(sample, rows, selection.kernel, track)
-    group = _build_group(trace.sources(source.rows[rows]), curves, attrs)
+    group = _build_group(trace.read_sources(source.rows[rows]), curves, attrs)
     if findings is not None and findings.changes_the_run:
         assert selection.weighted is not None
         weighed = source.rows[selection.weighted.rows]

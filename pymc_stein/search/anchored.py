@@ -17,7 +17,7 @@ from pymc_stein.draws.sample import Sample, WeightedSample
 from pymc_stein.draws.settings import MOST_DRAWS, Settings
 from pymc_stein.numerics import Array, Track
 from pymc_stein.numerics.runtime import BYTES_A_THREAD, MOST_THREADS
-from pymc_stein.search.swaps import Subset, Term
+from pymc_stein.search.swaps import Subset
 from pymc_stein.search.terms import SHARES, JointTerm, QuantityShares, QuantityTerm
 
 _PAIRS_UP_TO = 32  # coordinates; in more, that kernel only repeats the others
@@ -64,13 +64,12 @@ class AnchoredSearch:
         self.uses_gradient = weighted.corrected and kernel.dimension > 0
 
         sorting = threads.submit(features.sort_quantities) if MOST_THREADS > 1 else None
-        terms: list[Term] = []
+        terms: list[JointTerm | QuantityTerm] = []
         self._stein_factor = 0.0
         if sample.dimension:
-            stein = (
-                SHARES.weigh_stein(weighted.tilt, sample.dimension) if self.uses_gradient else 0.0
-            )
-            joint = JointTerm(features, rows, SHARES._replace(stein=stein), kernel)
+            stein = SHARES.weigh_stein(weighted.tilt, sample.dimension)
+            shares = SHARES._replace(stein=stein if self.uses_gradient else 0.0)
+            joint = JointTerm(features, rows, shares, kernel)
             terms.append(joint)
             self._stein_factor = joint.stein_factor
             self._axis_units = features.whitening.axis_units

@@ -191,7 +191,7 @@ def _settle_winner(
     retries = 0
     while pending[index := objective.find_winner()]:
         rows = np.array([index])
-        retries = retries + 1
+        retries += 1
         if retries > _SINGLE_RETRIES:
             waiting = np.flatnonzero(pending & (objective.base[: len(pending)] < np.inf))
             batch = min(2 ** (retries - _SINGLE_RETRIES), len(waiting))

@@ -3,25 +3,16 @@
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.runtime import share_out
 from pymc_stein.numerics.simd import padded_size
+from pymc_stein.search.terms import JointTerm, QuantityTerm
 
 _KEPT_BYTES = 2**26  # of kernel rows; a chosen draw's row is needed again at every pass
 _LARGEST_VALUE = 1e30  # keeps a wild draw finite, and so available, in float32
-
-
-class Term(Protocol):
-    """A kernel between candidates. Centred, it is k(x, y) - centering(x) - centering(y)."""
-
-    diagonal: Array
-    centering: Array
-
-    def add_row(self, index: int, row: Array) -> None: ...
 
 
 class Subset:
@@ -31,7 +22,10 @@ class Subset:
     """
 
     def __init__(
-        self, terms: Sequence[Term], unique: bool, helper: ThreadPoolExecutor | None = None
+        self,
+        terms: Sequence[JointTerm | QuantityTerm],
+        unique: bool,
+        helper: ThreadPoolExecutor | None = None,
     ) -> None:
         self.terms = terms
         self.unique = unique
@@ -85,7 +79,7 @@ class Subset:
                 self._barred[holder] = 0
                 self._rows.pop(holder, None)
                 self.chosen[place] = rival
-                changes = changes + 1
+                changes += 1
                 self._enter(rival)
         return changes
 

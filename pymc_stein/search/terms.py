@@ -12,8 +12,9 @@ Between scalar quantities:
 * ``x_j^2 y_j^2`` matches its variance.
 * ``-|x - y|``, over a whole table, matches how its quantities go together.
 
-All but the Stein kernel are centred on the sample. Each is divided by its mean diagonal, so the
-shares are comparable. After changing one, run `benchmarks.ablation`, which says what it gains.
+All but the Stein kernel are centred on the sample: k(x, y) - centering(x) - centering(y). Each is
+divided by its mean diagonal, so the shares are comparable. After changing one, run
+`benchmarks.ablation`, which says what it gains.
 """
 
 from collections.abc import Sequence
@@ -90,7 +91,7 @@ class JointTerm:
     def __init__(
         self, features: Features, rows: Array, shares: Shares, kernel: SteinKernel
     ) -> None:
-        (norms, distances) = features.cloud
+        norms, distances = features.cloud
         weights = features.weights
         self._packed = _pack(features, rows, with_scores=shares.stein > 0)
         self._norms = np.zeros(padded_size(len(rows)), np.float32)
@@ -196,7 +197,7 @@ class QuantityTerm:
         track: Track,
     ) -> None:
         first = tables[0][0]
-        weights = tables[0][0].weights
+        weights = first.weights
         gaps = sum(shares.marginals * table.marginal_kernel[1] for table, shares in tables)
         self._energy = 0.0
         self._energy_width = 0

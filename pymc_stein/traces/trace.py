@@ -15,6 +15,10 @@ from pymc_stein.traces.groups import DrawGroup
 # ArviZ's groups of draws from the prior, which can have the posterior's labels by coincidence.
 _PRIOR_GROUPS = {"prior", "prior_predictive", "sample_stats_prior", "unconstrained_prior"}
 
+_LOGP_NAMES = ("lp", "logp")
+# With these in sample_stats another step method moved the draw after NUTS recorded its lp.
+_OTHER_STEP_STATS = {"scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
+
 
 class Trace:
     """The posterior's draws, and the saved warm-up draws if asked for."""
@@ -44,6 +48,8 @@ class Trace:
         self.order = order = np.lexsort((time, ~warmup, chain))
         """For each row, its position in the posterior as stored."""
         self.labels = labels[order]
+        self.chain_labels = np.asarray(self.labels.get_level_values(0))
+        self.draw_labels = draw[order]
         self.chain = chain[order]
         self.warmup = warmup[order]
 
@@ -59,7 +65,7 @@ class Trace:
         self.draw_groups[name].require_clear_labels()
         return self.draw_groups[name]
 
-    def chain_label(self, chain: int) -> Hashable:
+    def name_chain(self, chain: int) -> Hashable:
         """Return the label of the chain at a position."""
         return self.labels[np.argmax(self.chain == chain)][0]
 
@@ -77,8 +83,9 @@ class Trace:
         has_chains = "chain" in {*group.dataset.dims, *group.dataset.coords}
         return has_chains and ("prior" not in words or "log" in words)
 
-    def locate(self, group: str, rows: NDArray) -> "Located | None":
-        """Find `rows` in a group and its warm-up twin; None if some are missing."""
+    def locate(self, group: str, rows: NDArray | None = None) -> "Located | None":
+        """Find `rows`, or all rows, in a group and its warm-up twin; None if some are missing."""
+        rows = np.arange(len(self)) if rows is None else rows
         parts = []
         for prefix, mask in (("", ~self.warmup[rows]), ("warmup_", self.warmup[rows])):
             if mask.any() or not prefix:
@@ -106,42 +113,60 @@ class Trace:
 
     def locate_posterior(self, rows: NDArray | None = None) -> "Located":
         """Find `rows`, or all rows, in the posterior, which holds every one."""
-        located = self.locate("posterior", np.arange(len(self)) if rows is None else rows)
+        located = self.locate("posterior", rows)
         assert located is not None
         return located
 
     @property
     def is_picked_from_a_run(self) -> bool:
         """Whether the draws' labels repeat or have uneven gaps, as resampling leaves them."""
-        draw = np.asarray(self.labels[~self.warmup].get_level_values(1))
+        draw = self.draw_labels[~self.warmup]
         if draw.dtype.kind not in "iu":
             return False
         gaps = np.diff(draw)[np.diff(self.chain[~self.warmup]) == 0]
         return len(np.unique(gaps)) > 1
 
-    def read_recorded_sources(self, rows: NDArray) -> dict[str, NDArray]:
+    @property
+    def is_from_exact_sampler(self) -> bool:
+        """Whether it has the marks of `pm.sample` or SMC, and is not thinned already."""
+        stats = set(self.groups.get("sample_stats", ()))
+        has_marks = "tuning_steps" in self.posterior.dataset.attrs
+        has_marks |= bool(stats & {"log_marginal_likelihood", *_OTHER_STEP_STATS})
+        return has_marks and DIAGNOSTICS not in self.groups
+
+    def read_recorded_logp(self) -> NDArray | None:
+        """Return the sampler's own log density of each draw, NaN where it is of another point."""
+        stats = self.locate("sample_stats")
+        if stats is None or _OTHER_STEP_STATS & set(stats.group.dataset.data_vars):
+            return None
+        recorded = next((stats.gather(name) for name in _LOGP_NAMES if stats.has(name)), None)
+        if recorded is None or recorded.ndim > 1 or recorded.dtype.kind != "f":
+            return None
+        if stats.has("accepted"):  # pm.HamiltonianMC records the proposal's, even if it is rejected
+            accepted = stats.gather("accepted").reshape(len(recorded), -1).all(axis=1)
+            recorded[~accepted] = np.nan
+        # Beside some steps of a user's own, PyMC records 0 throughout.
+        return recorded if recorded[np.isfinite(recorded)].any() else None
+
+    def read_recorded_sources(self, rows: NDArray | None = None) -> dict[str, NDArray]:
         """Return the labels that a result records for its rows, if it does."""
         record = self.locate(DIAGNOSTICS, rows)
         if record is None:
             return {}
         return {name: record.gather(name) for name in SOURCE_LABELS if record.has(name)}
 
-    def sources(self, rows: NDArray) -> dict[str, NDArray]:
+    def read_sources(self, rows: NDArray | None = None) -> dict[str, NDArray]:
         """Return the rows' labels in the original trace, even if this one is already thinned."""
         if recorded := self.read_recorded_sources(rows):
             return recorded
-        labels = self.labels[rows]
-        sources = {
-            "source_chain": np.asarray(labels.get_level_values(0)),
-            "source_draw": np.asarray(labels.get_level_values(1)),
-        }
+        sources = {"source_chain": self.chain_labels, "source_draw": self.draw_labels}
         if self.include_warmup:
-            sources["source_warmup"] = self.warmup[rows]
-        return sources
+            sources["source_warmup"] = self.warmup
+        return sources if rows is None else {name: labels[rows] for name, labels in sources.items()}
 
     def is_among(self, sources: dict[str, NDArray]) -> NDArray:
         """Mark the rows whose original labels occur in `sources`."""
-        origins = self.sources(np.arange(len(self)))
+        origins = self.read_sources()
         wanted = pd.MultiIndex.from_arrays([sources[name] for name in origins])
         return pd.MultiIndex.from_arrays(list(origins.values())).isin(wanted)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_stein.draws.sample import Sample
+from pymc_stein.draws.sample import Sample, WeightedSample
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import ROUGH_DRAWS, chunks, space_evenly, split_chains
 from pymc_stein.numerics.statistics import (
@@ -86,22 +86,15 @@ def _count_independent(sample: Sample, weights: Array, size: float) -> Array:
     return (_BATCHES - 1) / np.maximum(between, (_BATCHES - 1) / size)
 
 
-class Weightings(NamedTuple):
-    """The draws' weights after each step of weighing."""
-
-    base: Array
-    past_burn_in: Array
-    corrected: Array
-    """By Stein's identities."""
-    final: Array
-    """These also reweigh any modes. That is no bias, but it shows in the user's figures."""
-
-
 def judge_correction(
-    changes: Changes, sample: Sample, weightings: Weightings
+    changes: Changes, given: WeightedSample, past_burn_in: Array, corrected: Array, final: Array
 ) -> LargeCorrection | None:
-    """Judge the `changes` from the base weights to the corrected ones."""
-    base, past_burn_in, corrected, final = weightings
+    """Judge the `changes` from the given weights to those that Stein's identities `corrected`.
+
+    The `final` ones also reweigh any modes. That is no bias, but it shows in the user's figures.
+    """
+    sample = given.sample
+    base = given.weights
     size_before = effective_size(base, sample.first)
     size_after = effective_size(corrected, sample.first)
     shift, stretch = changes

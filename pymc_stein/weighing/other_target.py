@@ -5,6 +5,8 @@ purpose. Its weights then move a mean or a spread by more than its Monte Carlo e
 in the run accounts for that.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import chdtri, ndtri
 
@@ -29,7 +31,7 @@ _WELL_MIXED = 40  # independent draws in each chain; with fewer, its error canno
 _ERROR_MARGIN = 1.5  # for a variance that is estimated from so few
 
 
-class _Quantities:
+class _Marginals:
     """Each coordinate, and then each one's distance from its median, which measures its spread."""
 
     def __init__(self, points: Array) -> None:
@@ -39,31 +41,26 @@ class _Quantities:
     def __len__(self) -> int:
         return 2 * self._points.shape[1]
 
-    def series(self, quantities: Array) -> Array:
-        """Return a standardised row for each of some quantities."""
-        is_distance, columns = np.divmod(quantities, self._points.shape[1])
+    def series(self, places: Array) -> Array:
+        """Return a standardised row for each of some of them."""
+        is_distance, columns = np.divmod(places, self._points.shape[1])
         values = np.where(is_distance, self._distances(columns), self._points[:, columns])
         return safe_divide(values - values.mean(axis=0), values.std(axis=0)).T
 
-    def changes(self, before: Array, after: Array) -> Array:
+    def measure_changes(self, before: Array, after: Array) -> Array:
         """Return how far new weights move each one's mean, in its sd."""
-        changes = np.zeros((2, self._points.shape[1]))
-        for columns in chunks(*self._points.shape[::-1]):
-            for row, values in zip(changes, self._both(columns), strict=True):
-                mean, sd = weighted_moments(values, before)
-                row[columns] = safe_divide(after @ values - mean, sd)
-        return changes.ravel()
 
-    def between_chains(self, chain: Array) -> Array:
-        """Return the fraction of each one's variance that lies between the chains."""
-        fractions = np.zeros((2, self._points.shape[1]))
-        for columns in chunks(*self._points.shape[::-1]):
-            for row, values in zip(fractions, self._both(columns), strict=True):
-                row[columns] = between_fraction(values, equal_weights(len(chain)), chain)
-        return fractions.ravel()
+        def measure(values: Array) -> Array:
+            mean, sd = weighted_moments(values, before)
+            return safe_divide(after @ values - mean, sd)
 
-    def _both(self, columns: slice) -> tuple[Array, Array]:
-        return self._points[:, columns], self._distances(columns)
+        return self.apply(measure)
+
+    def apply(self, statistic: Callable[[Array], Array]) -> Array:
+        """Return a statistic of each one, computed for a few columns at a time."""
+        parts = list(chunks(*self._points.shape[::-1]))
+        of_points = [statistic(self._points[:, columns]) for columns in parts]
+        return np.hstack(of_points + [statistic(self._distances(columns)) for columns in parts])
 
     def _distances(self, columns: slice | Array) -> Array:
         distances = np.abs(self._points[:, columns] - self._median[columns])
@@ -78,10 +75,10 @@ def measure_excess(sample: Sample) -> tuple[float, float]:
     base /= base.sum()
     with single_threaded_blas():
         tilted = fit_weights(sample.continuous, sample.scores, base, sample.first, _LEAST_SIZE)
-    quantities = _Quantities(sample.points)
-    changes = abs(quantities.changes(base, tilted.weights))
+    marginals = _Marginals(sample.points)
+    changes = abs(marginals.measure_changes(base, tilted.weights))
     largest = np.argsort(-changes)[:_MOST_TESTED]
-    errors = _standard_errors(quantities.series(largest), split_chains(sample.chain))
+    errors = _standard_errors(marginals.series(largest), split_chains(sample.chain))
     return float(np.max(changes[largest] / errors) / _limit(len(changes))), float(changes.max())
 
 
@@ -94,16 +91,16 @@ def find_other_target(sample: Sample, weights: Array) -> str:
     can_compare_chains = len(chain_lengths) > 1 and chain_lengths.min() >= _WELL_MIXED
     if not sample.healthy and not can_compare_chains:
         return ""
-    quantities = _Quantities(sample.points)
-    changes = abs(quantities.changes(equal_weights(len(sample)), weights))
+    marginals = _Marginals(sample.points)
+    changes = abs(marginals.measure_changes(equal_weights(len(sample)), weights))
     limit = _limit(len(changes))
     if changes.max() * np.sqrt(len(sample)) < limit:  # even for independent draws
         return ""
 
     chains = split_chains(sample.chain)
     largest = np.argsort(-changes)[:_MOST_TESTED]
-    series = quantities.series(largest)
-    differing = _find_difference(quantities, sample.chain) if can_compare_chains else None
+    series = marginals.series(largest)
+    differing = _find_difference(marginals, sample.chain) if can_compare_chains else None
     if differing is not None:
         # What lies between such chains is no error.
         series = np.hstack([_centre(series[:, rows]) for rows in chains])
@@ -125,11 +122,13 @@ def find_other_target(sample: Sample, weights: Array) -> str:
     return ""
 
 
-def _find_difference(quantities: _Quantities, chain: Array) -> int | None:
+def _find_difference(marginals: _Marginals, chain: Array) -> int | None:
     """Return a quantity in which the chains differ beyond chance, if each of them mixes well."""
     chains = split_chains(chain)
-    suspects = np.argsort(-quantities.between_chains(chain))[:_MOST_TESTED]
-    series = quantities.series(suspects)
+    weights = equal_weights(len(chain))
+    fractions = marginals.apply(lambda values: between_fraction(values, weights, chain))
+    suspects = np.argsort(-fractions)[:_MOST_TESTED]
+    series = marginals.series(suspects)
     misfits = np.zeros(len(suspects))
     for rows in chains:
         within = _centre(series[:, rows])
@@ -139,7 +138,7 @@ def _find_difference(quantities: _Quantities, chain: Array) -> int | None:
         if ((spread > 0) & (spread < error * np.sqrt(_WELL_MIXED))).any():
             return None
         misfits += safe_divide(series[:, rows].mean(axis=1), np.maximum(error, length**-0.5)) ** 2
-    limit = _ERROR_MARGIN * chdtri(len(chains) - 1, _FALSE_ALARMS / len(quantities))
+    limit = _ERROR_MARGIN * chdtri(len(chains) - 1, _FALSE_ALARMS / len(marginals))
     return int(suspects[misfits.argmax()]) if misfits.max() > limit else None
 
 

@@ -10,7 +10,6 @@ from pymc_stein.numerics import Array, Track
 from pymc_stein.numerics.rows import resample_evenly, stratify, working_size
 from pymc_stein.numerics.statistics import effective_size, weighted_moments
 from pymc_stein.weighing.checks import (
-    Weightings,
     are_beyond_chance,
     find_disagreement,
     judge_correction,
@@ -211,15 +210,12 @@ def _gather_findings(
     sample = given.sample
     corrected = proportions @ within.weights
     final = probabilities @ within.weights
-    weightings = Weightings(
-        base=given.weights, past_burn_in=within.past_burn_in, corrected=corrected, final=final
-    )
     changes = measure_changes(sample.points, given.weights, corrected)
     findings = Findings(
         effective_size=effective_size(final, sample.first),
         supported_size=float(1 / np.sum(probabilities**2 / within.sizes)),
         skipped_checks=skipped,
-        correction=judge_correction(changes, sample, weightings),
+        correction=judge_correction(changes, given, within.past_burn_in, corrected, final),
     )
     findings.shows_a_fault = bool((given.weights[within.past_burn_in == 0] > 0).any())
     findings.changes_the_run = (
@@ -246,10 +242,4 @@ def _condense(weighted: WeightedSample, size: int) -> WeightedSample:
     heaviest = np.argsort(-np.bincount(sample.first, weighted.weights)[sample.distinct])[:size]
     kept = np.union1d(drawn, sample.distinct[heaviest])
     weights = np.bincount(np.searchsorted(kept, drawn), minlength=len(kept)) / limit
-    return WeightedSample(
-        sample=sample.take(kept),
-        rows=weighted.rows[kept],
-        weights=weights,
-        corrected=weighted.corrected,
-        tilt=weighted.tilt,
-    )
+    return replace(weighted, sample=sample.take(kept), rows=weighted.rows[kept], weights=weights)

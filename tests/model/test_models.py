@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from pymc_stein.reading.interpreted_trace import InterpretedTrace
+from pymc_stein.reading.interpreted_trace import read_unchecked
 from pymc_stein.reading.loader import DrawLoader
 from pymc_stein.traces.trace import Trace
 from tests.helpers import (
@@ -282,9 +282,7 @@ def test_predictions_of_other_kinds(rng, kind):
         assert record.startswith("not matched: a loop")
         return
     assert record == "matched"
-    density = InterpretedTrace.read_unchecked(
-        DrawLoader(Trace(dataset(a=a)), model, None)
-    ).draws.density
+    density = read_unchecked(DrawLoader(Trace(dataset(a=a)), model)).draws.density
     np.testing.assert_allclose(
         density.predict(a[:, None]).values, expected.reshape(200, -1), atol=1e-9
     )
