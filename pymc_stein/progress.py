@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 from rich.theme import Theme
 
-from pymc_stein.internals.of_pymc import progress_theme
+from pymc_stein.internals.of_pymc import get_progress_theme
 from pymc_stein.numerics import Track
 from pymc_stein.numerics.runtime import untracked
 
@@ -63,12 +63,12 @@ class _FirstUse(event.Listener):
         pass
 
 
-def _console(theme: Theme | None = None) -> Console:
-    return Console(theme=theme or progress_theme(), stderr=True)
+def _make_console(theme: Theme | None = None) -> Console:
+    return Console(theme=theme or get_progress_theme(), stderr=True)
 
 
 def _say(description: str) -> None:
-    _console().print(f"{description}...", highlight=False)
+    _make_console().print(f"{description}...", highlight=False)
 
 
 def _track(steps: range, title: str, theme: Theme | None = None) -> Iterator[int]:
@@ -94,7 +94,7 @@ def _start_bar(title: str, total: int, theme: Theme | None) -> Progress:
         BarColumn(),
         TaskProgressColumn(),
         TimeRemainingColumn(elapsed_when_finished=True),
-        console=_console(theme),
+        console=_make_console(theme),
         auto_refresh=False,  # no thread of ours may be alive at a fork
         redirect_stdout=False,
         redirect_stderr=False,

@@ -49,7 +49,7 @@ class Selection:
 def select(sample: Sample, settings: Settings, track: Track) -> Selection:
     """Choose draws from a sample whose values are all finite."""
     available = len(sample.distinct) if settings.unique else len(sample)
-    size = settings.size(len(sample), available, len(sample.keep))
+    size = settings.resolve_size(len(sample), available, len(sample.keep))
     if settings.unique and len(np.unique(sample.keep)) < len(sample.keep):
         raise ValueError(
             "keep holds a draw more than once. Drop the repeats, or pass unique=False."
@@ -69,7 +69,7 @@ def _select_published(
     return Selection(
         rows=rows,
         kernel=kernel,
-        entropy_weight=settings.entropy_weight_at(size),
+        entropy_weight=settings.resolve_entropy_weight(size),
         equivalent_draws=equivalent_draws,
     )
 
@@ -102,27 +102,27 @@ def _select_anchored(
         features = Features(weighted.sample, weighted.weights, True, track)
 
     @cache
-    def equivalent(rows: tuple[int, ...]) -> EquivalentDraws:
+    def judge(rows: tuple[int, ...]) -> EquivalentDraws:
         return judge_subset(features, np.array(rows), findings.most_equivalent_draws)
 
-    def figure() -> float:
-        return equivalent(tuple(subset.rows())).figure
+    def measure() -> float:
+        return judge(tuple(subset.get_rows())).figure
 
     if goal is None:
         subset.grow(size)
         warn_of_findings(findings, sample, size)
     else:
         most = findings.most_equivalent_draws
-        size = grow_to_goal(subset, goal if goal <= most else _NEARLY_ALL * most, figure)
+        size = grow_to_goal(subset, goal if goal <= most else _NEARLY_ALL * most, measure)
         warn_of_findings(findings, sample, size)
-        if figure() < goal:
-            warn_of_missed_goal(goal, findings, size, figure())
+        if measure() < goal:
+            warn_of_missed_goal(goal, findings, size, measure())
 
     rows = sample.first[weighted.rows[subset.order_greedily()]]
     rows[: len(sample.keep)] = sample.keep
     rows = shuffle_within_parts(rows, sample)
-    entropy_weight = settings.entropy_weight_at(size) if subset.uses_gradient else 0.0
-    measured: Callable[[], EquivalentDraws] = partial(equivalent, tuple(subset.rows()))
+    entropy_weight = settings.resolve_entropy_weight(size) if subset.uses_gradient else 0.0
+    measured: Callable[[], EquivalentDraws] = partial(judge, tuple(subset.get_rows()))
     if findings.misfit is not None:  # the figure takes the weighted draws to be right
         measured = partial(EquivalentDraws, nan, nan if features.focus else None)
     return Selection(

@@ -198,7 +198,7 @@ def stein_thin(
     offered = convert_warmup(idata, model) if include_warmup else idata
     trace = Trace(offered, include_warmup)
     earlier = np.zeros(0, int) if keep is None else locate_keep(trace, keep)
-    settings.size(len(trace), len(trace), len(earlier))  # raises before any costly work
+    settings.resolve_size(len(trace), len(trace), len(earlier))  # raises before any costly work
     priority = None if focus is None else Focus.read(trace, focus)
     record = read_record(keep, trace) if keep is not None and method == "anchored" else Record()
     masses = record.weights if weights is None else read_weights(trace, weights)

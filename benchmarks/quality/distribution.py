@@ -41,7 +41,7 @@ def peer_selections(posterior, model):
     """Yield (size, peer, rows). goodpoints, like ours, is given standardised draws."""
     sample = evaluated(posterior, model)
     points, scores, sd = sample.points, sample.scores, sample.points.std(axis=0)
-    laplacian = sample.laplacians(np.arange(SIZE), np.ones(len(sd)), SIZE)
+    laplacian = sample.compute_laplacians(np.arange(SIZE), np.ones(len(sd)), SIZE)
     raw_scale, scale = peers.median_distance(points), peers.median_distance(points / sd)
     for size in COMPARED_SIZES:
         yield size, "stein-thinning", peers.stein_thinning(points, scores, size)

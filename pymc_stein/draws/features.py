@@ -79,7 +79,7 @@ class Quantities:
         mean, sd = weighted_moments(values.T, self.weights)
         return Landmarks(values=values, mean=mean, sd=sd, quantiles=quantiles)
 
-    def tails(self) -> "Quantities | None":
+    def cut_to_tails(self) -> "Quantities | None":
         """Return the quantities, if they are few, cut down to where wide intervals end."""
         if len(self.values) > _MOST_LANDMARKS:
             return None
@@ -109,8 +109,8 @@ class Features:
     @cached_property
     def whitening(self) -> Whitening:
         if not self._standardize:
-            return Whitening.isotropic(self.sample.continuous, self.weights)
-        return Whitening.affordable(self.sample.continuous, self.weights)
+            return Whitening.fit_isotropic(self.sample.continuous, self.weights)
+        return Whitening.fit_affordable(self.sample.continuous, self.weights)
 
     def whiten(self, rows: Array) -> Array:
         """Return the continuous coordinates of some draws, whitened, in float32."""
@@ -119,7 +119,7 @@ class Features:
         points = self.sample.continuous
         whitened = np.empty((len(rows), points.shape[1]), np.float32)
         for part in chunks(len(rows), points.shape[1], multiple=32):
-            exact = self.whitening.points(points[rows[part]])
+            exact = self.whitening.apply(points[rows[part]])
             np.clip(exact, -_FARTHEST, _FARTHEST, whitened[part])
         return whitened
 

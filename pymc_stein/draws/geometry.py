@@ -32,27 +32,27 @@ class Whitening:
     inverse_root: Array | None = None
 
     @classmethod
-    def full(cls, points: Array, weights: Array) -> "Whitening":
+    def fit(cls, points: Array, weights: Array) -> "Whitening":
         """Whiten every direction."""
         center, sd = weighted_moments(points, weights)
         correlation = np.zeros((len(sd), len(sd)))
         for rows in chunks(len(points), points.shape[1], multiple=32):
             scaled = _standardize(points[rows], center, sd) * np.sqrt(weights[rows, None])
             correlation += scaled.T @ scaled
-        root, inverse_root = matrix_powers(correlation, 0.5, -0.5)
+        root, inverse_root = raise_to_powers(correlation, 0.5, -0.5)
         return cls(center=center, sd=sd, root=root, inverse_root=inverse_root)
 
     @classmethod
-    def affordable(cls, points: Array, weights: Array) -> "Whitening":
+    def fit_affordable(cls, points: Array, weights: Array) -> "Whitening":
         """Whiten every direction if the draws allow it, else only standardise."""
         most = 1 / (weights @ weights) / _DRAWS_A_COORDINATE
         if points.shape[1] <= min(most, _MOST_COORDINATES):
-            return cls.full(points, weights)
+            return cls.fit(points, weights)
         center, sd = weighted_moments(points, weights)
         return cls(center=center, sd=sd)
 
     @classmethod
-    def isotropic(cls, points: Array, weights: Array) -> "Whitening":
+    def fit_isotropic(cls, points: Array, weights: Array) -> "Whitening":
         """Only divide all coordinates by one common scale."""
         center, sd = weighted_moments(points, weights)
         common = np.linalg.norm(sd) / np.sqrt(max(len(sd), 1))
@@ -76,16 +76,16 @@ class Whitening:
             return self.sd
         return safe_divide(self.sd, np.linalg.norm(self.inverse_root, axis=1))
 
-    def points(self, points: Array) -> Array:
+    def apply(self, points: Array) -> Array:
         """Return draws in whitened coordinates."""
         return _multiply(_standardize(points, self.center, self.sd), self.inverse_root)
 
-    def scores(self, scores: Array) -> Array:
+    def apply_to_scores(self, scores: Array) -> Array:
         """Return the gradient with respect to whitened coordinates."""
         return _multiply(scores * self.sd, self.root)
 
 
-def matrix_powers(covariance: Array, *powers: float) -> list[Array]:
+def raise_to_powers(covariance: Array, *powers: float) -> list[Array]:
     """Raise a covariance to each power, leaving out the directions without variance."""
     variances, axes = np.linalg.eigh(covariance)
     has_variance = variances > _LEAST_VARIANCE

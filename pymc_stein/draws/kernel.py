@@ -58,7 +58,7 @@ class SteinKernel:
         if length_scale == "median":
             size = _MEDIAN_DRAWS if weights is None else ROUGH_DRAWS
             rows = space_evenly(len(points), size)
-            length_scale = _median_distance(
+            length_scale = _find_median_distance(
                 safe_divide(points[rows] - center, scale),
                 None if weights is None else weights[rows],
             )
@@ -77,7 +77,7 @@ class SteinKernel:
         """Express draws in units of the length scale, which multiplies the kernel by its square."""
         return safe_divide(points - self.center, self.unit), scores * self.unit
 
-    def matrix(self, points: Array, scores: Array, others: Array, other_scores: Array) -> Array:
+    def evaluate(self, points: Array, scores: Array, others: Array, other_scores: Array) -> Array:
         """Evaluate the kernel between two sets of draws."""
         x, s = map(np.ascontiguousarray, self.rescale(points, scores))
         y, t = (np.ascontiguousarray(part.T) for part in self.rescale(others, other_scores))
@@ -87,7 +87,7 @@ class SteinKernel:
         return values
 
 
-def _median_distance(points: Array, weights: Array | None) -> float:
+def _find_median_distance(points: Array, weights: Array | None) -> float:
     distances = pdist(points)
     if not distances.any():
         return 1.0

@@ -11,8 +11,8 @@ from pymc_stein.alerts import warn
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import (
     ROUGH_DRAWS,
-    chain_edges,
     chunks,
+    find_chain_edges,
     find_first_copies,
     space_evenly,
 )
@@ -128,7 +128,7 @@ class Sample:
     @cached_property
     def stuck_chains(self) -> list[slice]:
         """The rows of each chain that holds one point many times over."""
-        edges = chain_edges(self.chain)
+        edges = find_chain_edges(self.chain)
         starts = edges[:-1]
         stops = edges[1:]
         suspect = (stops - starts > 1) & (self.points[starts] == self.points[stops - 1]).all(axis=1)
@@ -177,7 +177,7 @@ class Sample:
             )
         return replace(self, keep=np.searchsorted(input_rows, keep))
 
-    def laplacians(self, rows: Array, scale: Array, planned: int) -> Array:
+    def compute_laplacians(self, rows: Array, scale: Array, planned: int) -> Array:
         """Return the truncated Laplacian of log p, in coordinates divided by `scale`.
 
         `planned` is about how many rows will be asked for in all, which sets the effort on each.

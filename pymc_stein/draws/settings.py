@@ -56,7 +56,7 @@ class Settings:
         if (goal := self.equivalent_draws) is not None:
             if self.draws is not None:
                 raise ValueError("Give draws or equivalent_draws, not both: each sets the size.")
-            if isinstance(goal, bool) or not 1 <= _to_number(goal) < inf:
+            if isinstance(goal, bool) or not 1 <= _read_number(goal) < inf:
                 raise ValueError(f"equivalent_draws must be a number, 1 or more, got {goal!r}.")
         anchored_options = {
             "debias=False": not self.debias,
@@ -68,13 +68,13 @@ class Settings:
             if given and self.method != "anchored":
                 raise ValueError(f'{option} needs method="anchored", not {self.method!r}.')
 
-    def entropy_weight_at(self, size: int) -> float:
+    def resolve_entropy_weight(self, size: int) -> float:
         """Return the entropy term's weight when `size` draws are kept."""
         if self.method == "stein":
             return 0.0
         return 1 / size if self.entropy_weight is None else float(self.entropy_weight)
 
-    def size(self, count: int, available: int, earlier: int = 0) -> int:
+    def resolve_size(self, count: int, available: int, earlier: int = 0) -> int:
         """Return how many of `count` draws to keep, the `earlier` ones among them.
 
         Only `available` of the draws can be chosen.
@@ -126,15 +126,15 @@ def check_executor(executor: object) -> None:
 def check_kernel(length_scale: Any, beta: Any) -> None:
     """Require parameters for which the IMQ kernel detects non-convergence."""
     is_median = isinstance(length_scale, str) and length_scale == "median"
-    if not is_median and not 0 < _to_number(length_scale) < inf:
+    if not is_median and not 0 < _read_number(length_scale) < inf:
         raise ValueError(f'length_scale must be "median" or above 0, got {length_scale!r}.')
-    if not 0 < _to_number(beta) < 1:
+    if not 0 < _read_number(beta) < 1:
         raise ValueError(f"beta must lie strictly between 0 and 1, got {beta!r}.")
 
 
 def check_entropy_weight(weight: Any) -> None:
     """Require None or a weight that rewards density."""
-    if weight is not None and not 0 <= _to_number(weight) < inf:
+    if weight is not None and not 0 <= _read_number(weight) < inf:
         raise ValueError(f"entropy_weight must be a finite number, 0 or more, got {weight!r}.")
 
 
@@ -152,7 +152,7 @@ def check_weights(weights: Array) -> Array:
     return weights.astype(float)
 
 
-def _to_number(value: Any) -> float:
+def _read_number(value: Any) -> float:
     """Return NaN, which fails every range check, for what is not a scalar."""
     is_scalar = isinstance(value, Real) or getattr(value, "shape", None) == ()
     return float(value) if is_scalar else float("nan")

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_stein.alerts import list_names, warn
 from pymc_stein.emulation.emulator import GOOD_FIT, resample_in_place
 from pymc_stein.emulation.errors import tabulate_errors
-from pymc_stein.emulation.inputs import KeptRun, Quantity, Values, read_kept_run, read_values
+from pymc_stein.emulation.inputs import KeptRun, Output, Values, read_kept_run, read_values
 from pymc_stein.emulation.together import emulate_together
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.runtime import require_bytes
@@ -89,9 +89,9 @@ def mcse(
     given = read_values(values, thinned)
     source = read_kept_run(thinned, idata, weights, given.rows)
     with show_progress(progressbar) as track:
-        figures = tabulate_errors(given.columns(), source.run, source.kept, levels, track)
+        figures = tabulate_errors(given.list_columns(), source.run, source.kept, levels, track)
     errors = [f"mcse_{name}" for name in STATISTICS]
-    table = pd.DataFrame(figures, given.labels(), [*STATISTICS, *errors])
+    table = pd.DataFrame(figures, given.name_scalars(), [*STATISTICS, *errors])
     _warn_of_gaps(given, "Their figures are those of the other draws, and their errors count that.")
     if unknown := list(table.index[np.isinf(table[errors]).any(axis=1)]):
         warn(
@@ -166,7 +166,7 @@ def emulate(
     """
     given = read_values(values, thinned)
     source = read_kept_run(thinned, idata, weights, given.rows)
-    labels = given.labels()
+    labels = given.name_scalars()
     needed = _BYTES_A_VALUE * len(source.trace) * len(labels)
     subject = f"{len(labels):,} scalars at {len(source.trace):,} draws"
     require_bytes(needed, subject, "Emulate some of them at a time.")
@@ -174,8 +174,9 @@ def emulate(
     rows = places
     if source.reweighting:
         rows = places[resample_in_place(source.run.weights[places], np.isin(places, source.kept))]
+    values_by_scalar = given.list_columns()
     with show_progress(progressbar) as track:
-        table, r_squared = emulate_together(given.columns(), source.run, source.kept, rows, track)
+        table, r_squared = emulate_together(values_by_scalar, source.run, source.kept, rows, track)
     _warn_of_gaps(given, "They are predicted there, unless under five draws have a value.")
     _warn_of_fits(labels, r_squared)
     if source.reweighting:
@@ -188,11 +189,11 @@ def emulate(
     note = f"given at {len(np.unique(source.kept))} draws, and predicted at the others"
     arrays = []
     start = 0
-    for quantity in given.quantities:
-        columns = slice(start, start + quantity.template.size)
+    for output in given.outputs:
+        columns = slice(start, start + output.template.size)
         start = columns.stop
-        fits = r_squared[columns] if quantity.template.ndim else float(r_squared[columns][0])
-        array = _label(quantity, source, places, table[:, columns])
+        fits = r_squared[columns] if output.template.ndim else float(r_squared[columns][0])
+        array = _label(output, source, places, table[:, columns])
         arrays.append(array.assign_attrs(emulated=note, held_out_r2=fits))
     has_names = isinstance(values, Mapping | xr.DataTree | pd.DataFrame)
     if isinstance(idata, pd.DataFrame):
@@ -204,22 +205,22 @@ def emulate(
     return xr.Dataset({array.name: array for array in arrays}) if has_names else arrays[0]
 
 
-def _label(quantity: Quantity, source: KeptRun, places: Array, table: Array) -> xr.DataArray:
+def _label(output: Output, source: KeptRun, places: Array, table: Array) -> xr.DataArray:
     """Lay the rows out as the posterior has them. Its empty draws, if any, hold NaN."""
     posterior = source.trace.posterior
     shape = len(posterior.labels), table.shape[1]
-    kind = quantity.table.dtype.kind
+    kind = output.table.dtype.kind
     if len(places) < len(posterior.labels) or kind == "f":
         stored = np.full(shape, np.nan)
     else:
         stored = np.empty(shape, bool if kind == "b" else np.int64)
     stored[source.trace.order[source.trace_rows[places]]] = table
-    return quantity.label_like(posterior, stored)
+    return output.label_like(posterior, stored)
 
 
 def _warn_of_gaps(given: Values, consequence: str) -> None:
-    counts = [np.isnan(column).sum() for column in given.columns()]
-    pairs = zip(given.labels(), counts, strict=True)
+    counts = [np.isnan(column).sum() for column in given.list_columns()]
+    pairs = zip(given.name_scalars(), counts, strict=True)
     if gaps := [f"{label} ({count})" for label, count in pairs if count]:
         warn(f"These scalars are missing at some draws: {list_names(gaps)}. {consequence}")
 

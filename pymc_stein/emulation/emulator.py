@@ -97,7 +97,7 @@ class Support:
     is_whole: bool
 
     @classmethod
-    def of(cls, values: Array, draws: Array) -> "Support":
+    def infer(cls, values: Array, draws: Array) -> "Support":
         """Count a tie only between different `draws`."""
         least = values.min()
         greatest = values.max()
@@ -115,7 +115,7 @@ class Support:
         atoms = np.union1d(levels[is_atom], [floor, cap])
         return cls(floor=floor, cap=cap, atoms=atoms[np.isfinite(atoms)], is_whole=is_whole)
 
-    def side(self, values: Array) -> Array:
+    def find_sides(self, values: Array) -> Array:
         """Return -1 at or under the floor, 1 at or over the cap, and 0 between them."""
         is_low = values <= self.floor * (1 + _TIE * np.sign(self.floor))
         is_high = values >= self.cap * (1 - _TIE * np.sign(self.cap))
@@ -177,7 +177,7 @@ class Emulation:
     @cached_property
     def targets(self) -> Array:
         """The values on the scale. One at a bound may stand for anything beyond it."""
-        sides = self.support.side(self.values)
+        sides = self.support.find_sides(self.values)
         targets = self.scale.forward(self.values)
         is_beyond = sides * (self.held_out - targets) > 0
         return np.where(is_beyond, self.held_out, targets)
@@ -190,7 +190,7 @@ class Emulation:
     @cached_property
     def errors(self) -> Array:
         """What the held-out predictions miss, in the values' own units."""
-        return self.values - self.support.confine(self.to_values(self.held_out))
+        return self.values - self.support.confine(self.unscale(self.held_out))
 
     @cached_property
     def r_squared(self) -> float:
@@ -202,7 +202,7 @@ class Emulation:
     def _unexplained_on_scale(self) -> float:
         return float(safe_divide(np.mean(self.residuals**2), self.targets.var()))
 
-    def to_values(self, targets: Array) -> Array:
+    def unscale(self, targets: Array) -> Array:
         """Undo the scale, but not far beyond the values: a logarithm's error grows quickly."""
         trust = _NEARLY_EXACT / max(self._unexplained_on_scale, _NEARLY_EXACT / _REACH)
         reach = max(trust, 1) * np.ptp(self.targets)
@@ -237,7 +237,7 @@ class Emulation:
         counts = np.bincount(self.draws)
         starts = np.cumsum(counts) - counts
         residuals = by_draw[starts[donors] + turns % counts[donors]]
-        return self.support.confine(self.to_values(predictions + residuals))
+        return self.support.confine(self.unscale(predictions + residuals))
 
 
 class Emulator:
@@ -248,10 +248,10 @@ class Emulator:
         self._first_copies = find_first_copies(run.coordinates[rows])
         self._coordinates = run.coordinates
         leading = run.coordinates[:, :_MOST_WHITENED]
-        whitening = Whitening.full(leading, run.weights)
+        whitening = Whitening.fit(leading, run.weights)
         self._views = [
             run.coordinates / np.sqrt(run.coordinates.shape[1]),
-            whitening.points(leading) / np.sqrt(max(whitening.dimension, 1)),
+            whitening.apply(leading) / np.sqrt(max(whitening.dimension, 1)),
         ]
         self._usual_rows = rows[np.unique(self._first_copies)][:_MOST_FITTED]
         self._usual_ridges = self._build_ridges(self._usual_rows)
@@ -265,9 +265,9 @@ class Emulator:
         is_known = ~np.isnan(values)
         values = values[is_known]
         firsts, draws = np.unique(self._first_copies[is_known], return_inverse=True)
-        support = Support.of(values, draws)
+        support = Support.infer(values, draws)
         choices = [np.ones(len(firsts), bool)]
-        is_inside = np.bincount(draws, abs(support.side(values))) == 0
+        is_inside = np.bincount(draws, abs(support.find_sides(values))) == 0
         if FEWEST_DRAWS <= is_inside.sum() < len(firsts) and varies(values[is_inside[draws]]):
             choices.append(is_inside)  # the function may go on smoothly behind its bound
         emulations = [
@@ -285,7 +285,7 @@ class Emulator:
         fitted = np.flatnonzero(is_fitted)[:_MOST_FITTED]
         others = np.setdiff1d(np.arange(len(rows)), fitted, assume_unique=True)
         scales = find_scales(values)
-        if len(scales) == 1 and _skewness(values[:, None])[0] > _SKEWED:
+        if len(scales) == 1 and _measure_skewness(values[:, None])[0] > _SKEWED:
             scales.append(shift_logarithm(values))
         targets = {
             scale: (np.bincount(draws, scale.forward(values)) / np.bincount(draws))[fitted]
@@ -293,7 +293,7 @@ class Emulator:
         }
         is_usual = np.array_equal(rows[fitted], self._usual_rows)
         ridges = self._usual_ridges if is_usual else self._build_ridges(rows[fitted])
-        most_symmetric = min(targets.values(), key=_asymmetry)
+        most_symmetric = min(targets.values(), key=_measure_asymmetry)
         ridges = ridges + self._build_relevant_ridges(rows[fitted], most_symmetric)
         regressions = []
         for scale in targets:
@@ -321,7 +321,7 @@ class Emulator:
         return [Ridge(kernel, view, rows, price) for kernel in (cubic, matern)]
 
 
-def _asymmetry(targets: Array) -> float:
+def _measure_asymmetry(targets: Array) -> float:
     return abs(np.mean(safe_divide(targets - targets.mean(), targets.std()) ** 3))
 
 
@@ -330,8 +330,8 @@ def standardize(points: Array, kept: Array) -> Array:
     coordinates = np.array(points, float)
     positive = np.flatnonzero(points.min(axis=0) > 0)
     given = points[np.ix_(kept, positive)]
-    skews = _skewness(given)
-    for column in positive[(skews > _SKEWED) & (abs(_skewness(np.log(given))) < skews)]:
+    skews = _measure_skewness(given)
+    for column in positive[(skews > _SKEWED) & (abs(_measure_skewness(np.log(given))) < skews)]:
         coordinates[:, column] = np.log(points[:, column])
     mean, sd = weighted_moments(coordinates[kept], equal_weights(len(kept)))
     coordinates -= mean
@@ -339,7 +339,7 @@ def standardize(points: Array, kept: Array) -> Array:
     return np.clip(coordinates, -_FARTHEST, _FARTHEST, out=coordinates)
 
 
-def _skewness(points: Array) -> Array:
+def _measure_skewness(points: Array) -> Array:
     mean, sd = weighted_moments(points, equal_weights(len(points)))
     return np.mean(safe_divide(points - mean, sd) ** 3, axis=0)
 

@@ -84,7 +84,7 @@ class ErrorBars:
         self._levels = levels
         self._chains = split_chains(run.chain)
         timed = run.coordinates[:, space_evenly(run.coordinates.shape[1], _MOST_TIMED)].T
-        deviations = self._within_chains(timed - (timed @ run.weights)[:, None]) * run.weights
+        deviations = self._centre_chains(timed - (timed @ run.weights)[:, None]) * run.weights
         times = safe_divide(
             variance_of_sum(deviations, self._chains), np.vecdot(deviations, deviations)
         )
@@ -148,15 +148,15 @@ class ErrorBars:
         ends = quantiles(self._levels)
         shares_below = np.mean(values <= ends[:, None, None], axis=1)
         series = np.vstack([means, safe_divide(squares, 2 * sd), shares_below])
-        errors = self._errors_of_means(series, emulation)
+        errors = self._estimate_errors_of_means(series, emulation)
         spreads = errors[2:]
         errors[2:] = (quantiles(self._levels + spreads) - quantiles(self._levels - spreads)) / 2
         return np.array([mean, sd, *ends]), errors
 
-    def _errors_of_means(self, series: Array, emulation: Emulation) -> Array:
+    def _estimate_errors_of_means(self, series: Array, emulation: Emulation) -> Array:
         weights = self._run.weights
         centred = series - (series @ weights)[:, None]
-        within = self._within_chains(centred)
+        within = self._centre_chains(centred)
         # The weights of separate modes are known about as well as the kept draws can hold them.
         between = (centred - within) ** 2 @ weights / (emulation.draws.max() + 1)
         # Residuals were drawn independently, but what they stand for moves as slowly as the chains.
@@ -164,7 +164,7 @@ class ErrorBars:
         hidden = unexplained * (self._usual_time - 1) * (within**2 @ weights**2)
         return np.sqrt(variance_of_sum(within * weights, self._chains) + hidden + between)
 
-    def _within_chains(self, series: Array) -> Array:
+    def _centre_chains(self, series: Array) -> Array:
         """Take out each chain's mean, if their differences are no error of the weighted run."""
         if not self._run.chains_are_mended:
             return series

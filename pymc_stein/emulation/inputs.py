@@ -13,7 +13,7 @@ from pymc_stein.numerics import Array
 from pymc_stein.reading.quantities import read_weights
 from pymc_stein.reading.source import read_stored_points
 from pymc_stein.result.origins import locate_draws, read_record
-from pymc_stein.traces.containers import Container, default_labeller, read_columns
+from pymc_stein.traces.containers import Container, make_labeller, read_columns
 from pymc_stein.traces.groups import DrawGroup
 from pymc_stein.traces.trace import Trace
 from pymc_stein.weighing.checks import require_standing_for
@@ -25,7 +25,7 @@ _NEGLIGIBLE_WEIGHT = 1e-3  # of the mean weight; such draws were as good as drop
 
 
 @dataclass(frozen=True, kw_only=True)
-class Quantity:
+class Output:
     """One variable of the user's values."""
 
     name: Hashable
@@ -34,9 +34,9 @@ class Quantity:
     template: xr.DataArray
     """One draw's dimensions, labels and attributes."""
 
-    def labels(self) -> list[str]:
+    def name_scalars(self) -> list[str]:
         """Name each scalar as ArviZ does."""
-        labeller = default_labeller()
+        labeller = make_labeller()
         dims = self.template.dims
         indexes = [self.template.get_index(dim) for dim in dims]
         labels = []
@@ -65,17 +65,17 @@ class Quantity:
 class Values(NamedTuple):
     """The user's values, in the order of the result's draws."""
 
-    quantities: list[Quantity]
+    outputs: list[Output]
     rows: Array
     """The row of the result that each of theirs was computed at. Replicates share one."""
 
-    def columns(self) -> list[Array]:
+    def list_columns(self) -> list[Array]:
         """Return each scalar's values."""
-        return [column for quantity in self.quantities for column in quantity.table.T]
+        return [column for output in self.outputs for column in output.table.T]
 
-    def labels(self) -> list[str]:
+    def name_scalars(self) -> list[str]:
         """Return each scalar's name."""
-        return [label for quantity in self.quantities for label in quantity.labels()]
+        return [label for output in self.outputs for label in output.name_scalars()]
 
 
 def read_values(values: Any, thinned: Container) -> Values:
@@ -86,15 +86,15 @@ def read_values(values: Any, thinned: Container) -> Values:
     if isinstance(values, xr.DataArray | pd.Series):
         values = {_UNNAMED if values.name is None else values.name: values}
     if isinstance(values, Mapping) and all(isinstance(x, xr.DataArray) for x in values.values()):
-        quantities, positions = _read_labelled(xr.Dataset(dict(values)), result)
+        outputs, positions = _read_labelled(xr.Dataset(dict(values)), result)
     elif isinstance(values, Mapping) and any(isinstance(x, pd.Series) for x in values.values()):
-        quantities, positions = _read_table(pd.DataFrame(values), thinned, result)
+        outputs, positions = _read_table(pd.DataFrame(values), thinned, result)
     elif isinstance(values, pd.DataFrame):
-        quantities, positions = _read_table(values, thinned, result)
+        outputs, positions = _read_table(values, thinned, result)
     else:
         arrays = values if isinstance(values, Mapping) else {_UNNAMED: values}
-        quantities, positions = _read_plain(arrays, result)
-    if not any(quantity.table.size for quantity in quantities):
+        outputs, positions = _read_plain(arrays, result)
+    if not any(output.table.size for output in outputs):
         raise ValueError("values is empty. Pass what you computed from each draw of thinned.")
     if strangers := int((positions < 0).sum()):
         raise ValueError(
@@ -103,25 +103,25 @@ def read_values(values: Any, thinned: Container) -> Values:
         )
     rows = np.argsort(result.order)[positions]
     order = np.argsort(rows, kind="stable")
-    quantities = [replace(quantity, table=quantity.table[order]) for quantity in quantities]
-    return Values(quantities=quantities, rows=rows[order])
+    outputs = [replace(output, table=output.table[order]) for output in outputs]
+    return Values(outputs=outputs, rows=rows[order])
 
 
-def _read_labelled(values: xr.Dataset, result: Trace) -> tuple[list[Quantity], Array]:
-    group = DrawGroup.of("values", values)
+def _read_labelled(values: xr.Dataset, result: Trace) -> tuple[list[Output], Array]:
+    group = DrawGroup.read("values", values)
     if group is None:
         raise ValueError(
             f"values must run over the chain and draw of thinned, but has {list(values.dims)}."
         )
-    quantities = []
+    outputs = []
     for name, array in values.data_vars.items():
         template = array.isel(dict.fromkeys(group.sample_dims, 0), drop=True, missing_dims="ignore")
         template = template.drop_vars(["chain", "draw"], errors="ignore")
-        table = _to_numbers(name, group.gather(name, np.arange(len(group.labels))))
+        table = _read_numbers(name, group.gather(name, np.arange(len(group.labels))))
         table = table.reshape(len(group.labels), template.size)
-        quantities.append(Quantity(name=name, table=table, template=template))
+        outputs.append(Output(name=name, table=table, template=template))
     group.require_clear_labels()
-    return quantities, _locate(group.labels, result)
+    return outputs, _locate(group.labels, result)
 
 
 def _locate(labels: pd.MultiIndex, result: Trace) -> Array:
@@ -130,12 +130,12 @@ def _locate(labels: pd.MultiIndex, result: Trace) -> Array:
     chain, draw = (labels.get_level_values(level) for level in (0, 1))
     if chain.dtype.kind in "iu" and chain.nunique() > len(own_chains):
         chain = own_chains[chain % len(own_chains)]
-    return result.posterior.positions(pd.MultiIndex.from_arrays([chain, draw]))
+    return result.posterior.find_positions(pd.MultiIndex.from_arrays([chain, draw]))
 
 
 def _read_table(
     table: pd.DataFrame, thinned: Container, result: Trace
-) -> tuple[list[Quantity], Array]:
+) -> tuple[list[Output], Array]:
     index = table.index
     is_of_table = isinstance(thinned, pd.DataFrame)
     columns = read_columns(table)
@@ -152,18 +152,18 @@ def _read_table(
         return _read_labelled(table.to_xarray(), result)
     else:
         positions = _locate(pd.MultiIndex.from_product([[result.labels[0][0]], index]), result)
-    return [_to_quantity(name, column) for name, column in columns.items()], positions
+    return [_make_output(name, column) for name, column in columns.items()], positions
 
 
-def _read_plain(arrays: Mapping[Hashable, Any], result: Trace) -> tuple[list[Quantity], Array]:
-    quantities = [
-        _to_quantity(name, _put_draws_first(np.ma.asarray(array), result))
+def _read_plain(arrays: Mapping[Hashable, Any], result: Trace) -> tuple[list[Output], Array]:
+    outputs = [
+        _make_output(name, _put_draws_first(np.ma.asarray(array), result))
         for name, array in arrays.items()
     ]
-    lengths = {len(quantity.table) for quantity in quantities}
+    lengths = {len(output.table) for output in outputs}
     if len(lengths) > 1:
         raise ValueError(f"The arrays of values have {sorted(lengths)} draws. Fill gaps with NaN.")
-    return quantities, np.arange(max(lengths, default=0))
+    return outputs, np.arange(max(lengths, default=0))
 
 
 def _put_draws_first(values: Array, result: Trace) -> Array:
@@ -187,14 +187,14 @@ def _put_draws_first(values: Array, result: Trace) -> Array:
     return values
 
 
-def _to_quantity(name: Hashable, values: Array) -> Quantity:
-    values = _to_numbers(name, values)
+def _make_output(name: Hashable, values: Array) -> Output:
+    values = _read_numbers(name, values)
     dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 1)]
     template = xr.DataArray(np.zeros(values.shape[1:]), dims=dims)
-    return Quantity(name=name, table=values.reshape(len(values), template.size), template=template)
+    return Output(name=name, table=values.reshape(len(values), template.size), template=template)
 
 
-def _to_numbers(name: Hashable, values: Array) -> Array:
+def _read_numbers(name: Hashable, values: Array) -> Array:
     """Return a plain array, with NaN for None and for masked entries."""
     if values.dtype.kind not in "biufO":
         raise TypeError(f"{name!r} must hold real numbers, got dtype {values.dtype}.")
@@ -243,7 +243,7 @@ def read_kept_run(
         reweighting = "thinning corrected the run"
     masses = (~trace.warmup * (1.0 if weights is None else weights / weights.max()))[stored.rows]
     run = Run(
-        coordinates=standardize(stored.points(smallest_first=True), kept),
+        coordinates=standardize(stored.join(smallest_first=True), kept),
         chain=trace.chain[stored.rows],
         weights=masses / masses.sum(),
         chains_are_mended=record.mends_chains,

@@ -142,7 +142,7 @@ class Scalar:
         """What `impute` cannot predict of each value."""
         if self.r_squared < GOOD_FIT:
             return self.values - self.values.mean()
-        return self.values - self.emulation.support.confine(self.emulation.to_values(self.held_out))
+        return self.values - self.emulation.support.confine(self.emulation.unscale(self.held_out))
 
     def impute(self, matching: Matching) -> Array:
         """Return predictions plus residuals, or after a poor fit the donors' values."""
@@ -170,13 +170,13 @@ class Scalar:
 
     def _impute_unbounded(self, matching: Matching) -> Array:
         predictions = self.emulation.predictions[matching.rows]
-        return self.emulation.to_values(predictions + self.residuals[matching.neighbours])
+        return self.emulation.unscale(predictions + self.residuals[matching.neighbours])
 
     def is_outside(self, values: Array) -> Array:
         """Mark what is at a bound, past a tight tail, or off the scale. A poor fit keeps signs."""
         is_good = self.r_squared >= GOOD_FIT
         scale = self.emulation.scale if is_good else find_scales(self.values)[-1]
-        is_bounded = self.emulation.support.side(values) != 0
+        is_bounded = self.emulation.support.find_sides(values) != 0
         for sign, tail in self._tight_tails.items():
             is_bounded |= sign * values < sign * tail[0]
         return is_bounded | (values <= scale.low) | (values >= scale.high)
@@ -189,15 +189,15 @@ class Scalar:
         """
         support = self.emulation.support
         rounded = np.round(proposed) if support.is_whole else proposed
-        is_bounded = support.side(imputed) != 0
+        is_bounded = support.find_sides(imputed) != 0
         # Behind a bound, only the regression can tell the draws apart.
         keys = self._impute_unbounded(matching), np.where(is_bounded, imputed, proposed)
         ranks = np.argsort(np.lexsort(keys))
         by_rank = np.sort(self.given)[(2 * ranks + 1) * len(self.given) // (2 * len(ranks))]
         is_atom = np.isin(by_rank, support.atoms)
-        sides = support.side(self.emulation.to_values(self.held_out))
-        if self.r_squared >= GOOD_FIT and np.array_equal(sides, support.side(self.values)):
-            is_atom = is_bounded | (is_atom & (support.side(by_rank) == 0))
+        sides = support.find_sides(self.emulation.unscale(self.held_out))
+        if self.r_squared >= GOOD_FIT and np.array_equal(sides, support.find_sides(self.values)):
+            is_atom = is_bounded | (is_atom & (support.find_sides(by_rank) == 0))
             by_rank = np.where(is_bounded & np.isfinite(by_rank), imputed, by_rank)
         is_pinned = self.is_outside(rounded) | is_atom | np.isinf(by_rank)
         return np.where(is_pinned, by_rank, rounded if support.is_whole else np.nan)
@@ -239,7 +239,7 @@ class Direction:
         """Return the values at some rows of the run, where the scalars' fits have `imputed`."""
         if self.source == "own fit" and (fit := self.own_fit) is not None:
             targets = fit.predictions[matching.rows] + fit.residuals[matching.neighbours]
-            return fit.support.confine(fit.to_values(targets))
+            return fit.support.confine(fit.unscale(targets))
         if self.source == "donor":
             return self.given[matching.donors]
         return imputed.mean() + self.shrinkage * (imputed - imputed.mean())

@@ -24,7 +24,7 @@ from pymc_stein.graphs.rewriting import (
     rebuild,
 )
 from pymc_stein.internals.of_pymc import compile as compile_pymc
-from pymc_stein.internals.of_pytensor import generator_converter, is_lazy
+from pymc_stein.internals.of_pytensor import get_generator_converter, is_lazy
 from pymc_stein.numerics import Array
 from pymc_stein.progress import announce_if_slow
 
@@ -32,19 +32,19 @@ Options = Mapping[str, Any]
 """The user's ``compile_kwargs``."""
 
 
-def new_generator(name: str | None = None) -> SharedVariable:
+def make_generator(name: str | None = None) -> SharedVariable:
     """Return a source of random numbers for a graph."""
     return pytensor.shared(np.random.default_rng(), name=name, borrow=True)
 
 
-def generator_like(variable: Variable, name: str) -> SharedVariable:
+def make_generator_like(variable: Variable, name: str) -> SharedVariable:
     """Return a new source of random numbers that can stand in for another."""
-    if (usual := new_generator(name)).type == variable.type:
+    if (usual := make_generator(name)).type == variable.type:
         return usual
     return SharedVariable(variable.type, usual.get_value(), strict=False, name=name)
 
 
-def default_mode() -> Mode:
+def get_safe_mode() -> Mode:
     """Return PyTensor's, with no solve in place: SciPy 1.17 makes that result read-only."""
     return get_default_mode().excluding("blockwise_inplace")
 
@@ -68,13 +68,13 @@ class Function:
         self._dtypes = [np.dtype(output.dtype) for output in outputs]
         options = {**options, "on_unused_input": "ignore"}
         with guard.lock, announce_if_slow("Compiling the model"):
-            options["mode"] = options.get("mode") or default_mode()
+            options["mode"] = options.get("mode") or get_safe_mode()
             outputs = rebuild(outputs, _copy_wrapped_results)
             if options["mode"] is not AS_WRITTEN:
                 outputs = add_index_checks(outputs)
             self._function = compile_pymc(arguments, outputs, **options)
         self._function.trust_input = True
-        self._as_state = generator_converter(options["mode"])
+        self._as_state = get_generator_converter(options["mode"])
 
     def __call__(self, *arguments: Any) -> list[Array]:
         states = [

@@ -27,7 +27,7 @@ from pymc_stein.internals.of_pytensor import (
     AFTER_ALL_REWRITES,
     bind_if_frozen,
     is_lazy,
-    lazy_python_linker,
+    make_lazy_linker,
     rewrite_values,
 )
 
@@ -200,7 +200,7 @@ _ONLY_MERGING = RewriteDatabaseQuery(["merge", "local_useless_unbatched_blockwis
 IN_NUMPY = Mode(linker="py", optimizer="fast_compile").register((_STAND_INS, AFTER_ALL_REWRITES))
 """For graphs that run too few times to repay compiling."""
 
-AS_WRITTEN = Mode(linker=lazy_python_linker(), optimizer=_ONLY_MERGING).register(
+AS_WRITTEN = Mode(linker=make_lazy_linker(), optimizer=_ONLY_MERGING).register(
     (_STAND_INS, AFTER_ALL_REWRITES)
 )
 """The same for graphs that have been through `stabilize`."""

@@ -28,7 +28,7 @@ def __getattr__(name: str) -> Any:
     return getattr(import_module(_HOMES[name]), name)
 
 
-def shallow_copy(model: pm.Model, **changes: Any) -> pm.Model:
+def copy_shallowly(model: pm.Model, **changes: Any) -> pm.Model:
     """Return a model with the same variables, some other attributes, and nothing compiled yet.
 
     PyMC's own copy clones the graphs, which would then not be the user's variables.
@@ -49,6 +49,6 @@ def resolve_backend(backend: str | None, compile_kwargs: dict[str, Any]) -> dict
     return pm.pytensorf.resolve_backend_compile_kwargs(backend, compile_kwargs)
 
 
-def progress_theme() -> Any:
+def get_progress_theme() -> Any:
     """Return the colours of PyMC's progress bars; None if they cannot be found."""
     return getattr(getattr(pm, "progress_bar", None), "default_progress_theme", None)

@@ -56,7 +56,7 @@ def bind_if_frozen(
     return list(op.fgraph.bind(inputs)) if hasattr(op.fgraph, "bind") else None
 
 
-def lazy_python_linker() -> VMLinker:
+def make_lazy_linker() -> VMLinker:
     """Return a linker that compiles nothing, and skips the branches that are not taken."""
     return VMLinker(use_cloop=False, c_thunks=False)
 
@@ -73,7 +73,7 @@ def is_lazy(node: Apply) -> bool:
     return type(node.op).__name__ == "IfElse"
 
 
-def generator_converter(mode: Mode | str) -> Callable[[np.random.Generator], Any]:
+def get_generator_converter(mode: Mode | str) -> Callable[[np.random.Generator], Any]:
     """Return what turns a generator into an argument of a function compiled in this mode."""
     if not isinstance(get_mode(mode).linker, JAXLinker):
         return lambda generator: generator

@@ -32,7 +32,7 @@ def _evaluate_tiles(
     corners = ((row, column) for row in range(side) for column in range(row + 1))
     for _, (row, column) in zip(track(range(side * (side + 1) // 2), "KSD"), corners, strict=True):
         rows, columns = (slice(start * _TILE, (start + 1) * _TILE) for start in (row, column))
-        values = kernel.matrix(points[rows], scores[rows], points[columns], scores[columns])
+        values = kernel.evaluate(points[rows], scores[rows], points[columns], scores[columns])
         yield rows, columns, 2 * values if row > column else np.tril(values) + np.tril(values, -1)
 
 
@@ -53,7 +53,8 @@ def _evaluate_laplacians(kernel: SteinKernel, sample: Sample, rows: Array, track
     """Return the truncated Laplacian at each of `rows`, in the kernel's coordinates."""
     starts = track(range(0, len(rows), _HESSIANS_A_STEP), "Hessians")
     parts = (rows[start : start + _HESSIANS_A_STEP] for start in starts)
-    return np.concatenate([sample.laplacians(part, kernel.scale, len(rows)) for part in parts])
+    laplacians = [sample.compute_laplacians(part, kernel.scale, len(rows)) for part in parts]
+    return np.concatenate(laplacians)
 
 
 def compute_ksd(

@@ -17,7 +17,7 @@ from pymc_stein.draws.features import LEVELS, Features, Landmarks, Quantities
 from pymc_stein.draws.geometry import mean_distances
 from pymc_stein.draws.sample import Sample
 from pymc_stein.numerics import Array, Track
-from pymc_stein.numerics.rows import resample_evenly, stratify, working_size
+from pymc_stein.numerics.rows import limit_rows, resample_evenly, stratify
 from pymc_stein.numerics.runtime import single_threaded_blas, untracked
 from pymc_stein.numerics.statistics import equal_weights, safe_divide
 
@@ -46,7 +46,7 @@ def judge_subset(features: Features, rows: Array, most: float = inf) -> Equivale
     weights = features.weights
     count = 1 / (weights @ weights)
 
-    def figure(errors: Callable[[Array], Array | float], width: int) -> float:
+    def equate(errors: Callable[[Array], Array | float], width: int) -> float:
         subsets = max(_BASELINE_ERRORS // max(width, 1), _LEAST_SUBSETS)
         offsets = (np.arange(subsets)[:, None] + 0.5) / subsets
         baseline = np.mean([*map(errors, resample_evenly(weights, len(rows), offsets))], axis=0)
@@ -54,32 +54,32 @@ def judge_subset(features: Features, rows: Array, most: float = inf) -> Equivale
         ratio = max(np.mean(ratios), np.max(ratios) / _LEEWAY)
         return float(min(1 / (1 / count + ratio * max(1 / len(rows) - 1 / count, 0)), most))
 
-    def marginal_figure(table: Quantities) -> float:
-        return figure(partial(_marginal_error, table), len(table.values))
+    def judge_marginals(table: Quantities) -> float:
+        return equate(partial(_measure_marginal_error, table), len(table.values))
 
-    def reported_figure(table: Quantities) -> float:
+    def judge_reported(table: Quantities) -> float:
         # Each statistic has a baseline of its own, and related quantities do not steady it.
-        by_statistics = figure(
-            partial(_reported_errors, table.landmarks), min(len(table.values), 2)
-        )
-        return min(by_statistics, marginal_figure(table))
+        errors = partial(_measure_reported_errors, table.landmarks)
+        by_statistics = equate(errors, min(len(table.values), 2))
+        return min(by_statistics, judge_marginals(table))
 
     with single_threaded_blas():
         reported = [features.parameters, features.predictions, features.deterministics]
         if not features.sample.has_unread_outcomes:
             reported.append(features.outcomes)
-        figures = [reported_figure(table) for table in reported if table]
-        figures += [marginal_figure(features.scores)] if features.scores else []
+        figures = [judge_reported(table) for table in reported if table]
+        figures += [judge_marginals(features.scores)] if features.scores else []
         if features.sample.dimension:
             # A pairwise distance costs far more than a marginal one, and varies less.
-            figures.append(figure(partial(_joint_error, features), 4 * features.sample.dimension))
-        focus = None if features.focus is None else reported_figure(features.focus)
+            joint_error = partial(_measure_joint_error, features)
+            figures.append(equate(joint_error, 4 * features.sample.dimension))
+        focus = None if features.focus is None else judge_reported(features.focus)
     return EquivalentDraws(overall=min(figures), focus=focus)
 
 
 def judge_rows(sample: Sample, rows: Array, track: Track) -> EquivalentDraws:
     """Judge some rows of a sample whose draws all weigh the same."""
-    working = stratify(len(sample), working_size(len(rows)))
+    working = stratify(len(sample), limit_rows(len(rows)))
     both = np.union1d(working, rows)
     features = Features(sample.take(both), np.isin(both, working) / len(working), True, track)
     return judge_subset(features, np.searchsorted(both, rows))
@@ -93,13 +93,13 @@ def judge_points(points: Array, subset: Array, weights: Array) -> float:
     return judge_subset(Features(sample, weights, True, untracked), rows).overall
 
 
-def _joint_error(features: Features, rows: Array) -> float:
+def _measure_joint_error(features: Features, rows: Array) -> float:
     to_sample = features.cloud.mean_distances
     within = mean_distances(features.whiten(rows), equal_weights(len(rows))).mean()
     return float(2 * to_sample[rows].mean() - features.weights @ to_sample - within)
 
 
-def _reported_errors(known: Landmarks, rows: Array) -> Array:
+def _measure_reported_errors(known: Landmarks, rows: Array) -> Array:
     """Return the squared errors of the mean, the sd, and each interval's ends, over quantities."""
     ordered = np.sort(known.values[:, rows]).astype(float)
     places = LEVELS * (len(rows) - 1)  # as np.quantile reads them, which is far slower
@@ -111,7 +111,7 @@ def _reported_errors(known: Landmarks, rows: Array) -> Array:
     return np.concatenate([moments.mean(axis=1), (ends + ends[::-1])[: len(LEVELS) // 2]])
 
 
-def _marginal_error(table: Quantities, rows: Array) -> float:
+def _measure_marginal_error(table: Quantities, rows: Array) -> float:
     factors, to_sample = table.marginal_kernel
     size = len(rows)
     within = np.sort(table.values[:, rows]) @ (4 * np.arange(size) + 2.0 - 2 * size) / size**2

@@ -75,15 +75,15 @@ class Adapter:
         """Name the free variables that its traces may lack, and a Deterministic linear in each."""
         return {}
 
-    def conversions(self, attrs: Mapping) -> tuple[bool, ...]:
-        """Say whether a posterior needs `to_sampled`: True, False, or both if it may be either."""
+    def list_conversions(self, attrs: Mapping) -> tuple[bool, ...]:
+        """Say whether a posterior needs `unconvert`: True, False, or both if it may be either."""
         return (False,)
 
-    def to_sampled(self, draws: DrawsByName) -> DrawsByName:
+    def unconvert(self, draws: DrawsByName) -> DrawsByName:
         """Undo the library's conversion of the draws."""
         return draws
 
-    def to_stored(self, draws: DrawsByName) -> DrawsByName:
+    def convert(self, draws: DrawsByName) -> DrawsByName:
         """Convert draws as the library does."""
         return draws
 
@@ -127,16 +127,16 @@ class Bambi(Adapter):
             if rv.name.removesuffix(suffix) in deterministics
         }
 
-    def conversions(self, attrs: Mapping) -> tuple[bool, ...]:
+    def list_conversions(self, attrs: Mapping) -> tuple[bool, ...]:
         """After MCMC and Laplace it moves the intercept and sets an attribute, but not after VI."""
         if not self._centrings:
             return (False,)
         return (True,) if self.has_edited(attrs) else (True, False)
 
-    def to_sampled(self, draws: DrawsByName) -> DrawsByName:
+    def unconvert(self, draws: DrawsByName) -> DrawsByName:
         return self._move_intercepts(draws, sign=1)
 
-    def to_stored(self, draws: DrawsByName) -> DrawsByName:
+    def convert(self, draws: DrawsByName) -> DrawsByName:
         return self._move_intercepts(draws, sign=-1)
 
     @cached_property

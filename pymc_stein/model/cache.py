@@ -28,7 +28,7 @@ class CompiledModel:
         self._frozen: dict[bytes, pm.Model] = {}
 
     @staticmethod
-    def of(model: pm.Model, free: Sequence[TensorVariable]) -> "CompiledModel":
+    def fetch(model: pm.Model, free: Sequence[TensorVariable]) -> "CompiledModel":
         """Reuse earlier work, unless the variables that count have changed since."""
         with guard.lock:
             if model not in _cache or _cache[model].structure != _fingerprint(model, free):
@@ -47,7 +47,7 @@ class CompiledModel:
                 self._frozen = {digest: freeze_dims_and_data(model)}
             copy = self._frozen[digest]
             names = {member.name for member in self.variables.members}
-            return CompiledModel.of(copy, [rv for rv in copy.free_RVs if rv.name in names]), copy
+            return CompiledModel.fetch(copy, [rv for rv in copy.free_RVs if rv.name in names]), copy
 
     def build_graphs(
         self, model: pm.Model, shapes: Shapes, data: Data, compile_kwargs: dict, like_nutpie: bool

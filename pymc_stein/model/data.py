@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_stein.graphs.compiling import Data, NumpyFunction, find_shared_data, is_random
 from pymc_stein.graphs.rewriting import lower_dims
-from pymc_stein.internals.of_pymc import shallow_copy
+from pymc_stein.internals.of_pymc import copy_shallowly
 from pymc_stein.numerics import Array
 
 # What shapes that do not go together raise
@@ -52,10 +52,10 @@ class ModelData:
         }
         self._functions: dict[str, NumpyFunction] = {}
 
-    def values(self, data: Data) -> dict[str, Array] | None:
+    def evaluate(self, data: Data) -> dict[str, Array] | None:
         """Return each array, with `data` in place; None if their shapes do not go together."""
         try:
-            return {name: self._value(name, data) for name in self._variables}
+            return {name: self._evaluate(name, data) for name in self._variables}
         except _UNFITTING:
             return None
 
@@ -96,11 +96,11 @@ class ModelData:
             kind = values[model[name]].type
             any_shape = kind.clone(shape=(None,) * kind.ndim)
             values[model[name]] = any_shape.filter_variable(self._stand_ins[name])
-        return shallow_copy(model, rvs_to_values=values)
+        return copy_shallowly(model, rvs_to_values=values)
 
     def _gives(self, name: str, wanted: Array, data: Data) -> bool:
         try:
-            return are_same(wanted, self._value(name, data))
+            return are_same(wanted, self._evaluate(name, data))
         except _UNFITTING:
             return False
 
@@ -109,7 +109,7 @@ class ModelData:
         try:
             trials = (np.full(wanted.shape, fill, source.dtype) for fill in (0, 1))
             at_0, at_1 = (
-                self._value(name, {**data, source: trial}).astype(float) for trial in trials
+                self._evaluate(name, {**data, source: trial}).astype(float) for trial in trials
             )
             with np.errstate(all="ignore"):
                 is_itself = not at_0.any() and (at_1 == 1).all()
@@ -119,7 +119,7 @@ class ModelData:
         except _UNFITTING:
             return None
 
-    def _value(self, name: str, data: Data) -> Array:
+    def _evaluate(self, name: str, data: Data) -> Array:
         variable = self._variables[name]
         if self._stand_ins.get(name) in data:
             return data[self._stand_ins[name]]

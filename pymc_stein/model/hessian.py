@@ -79,17 +79,17 @@ class HessianDiagonals:
         )
         return "exact"
 
-    def coordinates(self, planned: int) -> int:
+    def count_entries(self, planned: int) -> int:
         """Return how many entries each diagonal gets: all."""
         return len(self._steps)
 
     def __call__(self, rows: Array, planned: int) -> Array:
         for row in rows.tolist():
             if row not in self._known:
-                self._known[row] = self.at(self._points[row])
+                self._known[row] = self.evaluate(self._points[row])
         return np.array([self._known[row] for row in rows.tolist()])
 
-    def at(self, point: Array) -> Array:
+    def evaluate(self, point: Array) -> Array:
         """Return the diagonal at any point."""
         steps = _round_steps(self._density, point, self._steps)
         if self._colours is not None:
@@ -97,19 +97,20 @@ class HessianDiagonals:
             other_steps = _round_steps(self._density, point, self._steps * self._factors)
             both = np.array([steps, other_steps])
             vectors = both[:, None] * self._colours
-            products = self._products(point, vectors.reshape(-1, len(steps)), self.source)
+            products = self._multiply(point, vectors.reshape(-1, len(steps)), self.source)
             entries = products.reshape(vectors.shape).sum(axis=1, where=self._colours)
             diagonal, again = safe_divide(entries, both)
             if self._agree(diagonal * steps**2, again * steps**2):
                 return diagonal
-        entries = np.array([column[j] for j, column in enumerate(self._columns(point, steps))])
+        columns = self._compute_columns(point, steps)
+        entries = np.array([column[j] for j, column in enumerate(columns)])
         return safe_divide(entries, steps)
 
-    def _columns(self, point: Array, steps: Array) -> Iterator[Array]:
+    def _compute_columns(self, point: Array, steps: Array) -> Iterator[Array]:
         """Yield each column of the Hessian times its step, holding only a few at a time."""
         for start in range(0, len(steps), _BATCH):
             axes = np.eye(min(_BATCH, len(steps) - start), len(steps), start)
-            yield from self._products(point, axes * steps, self.source)
+            yield from self._multiply(point, axes * steps, self.source)
 
     @cached_property
     def _colours(self) -> Array | None:
@@ -118,13 +119,13 @@ class HessianDiagonals:
         width = len(self._steps)
         colours = np.zeros(width, np.intp)
         steps = _round_steps(self._density, point, self._steps)
-        for j, column in enumerate(self._columns(point, steps)):
+        for j, column in enumerate(self._compute_columns(point, steps)):
             colours[j] = np.argmin(np.bincount(colours[:j][column[:j] != 0], minlength=j + 1))
             if colours[j] >= min(width // 3, _MOST_COLOURS):
                 return None
         return colours == np.arange(colours.max() + 1)[:, None]
 
-    def _products(self, point: Array, vectors: Array, source: HessianSource) -> Array:
+    def _multiply(self, point: Array, vectors: Array, source: HessianSource) -> Array:
         """Multiply the Hessian by each row of `vectors`, which are short enough to step along."""
         points = np.tile(point, (len(vectors), 1))
         if source == "exact":
@@ -145,12 +146,12 @@ class HessianDiagonals:
         direction = _round_steps(self._density, point, self._steps * self._factors)[None]
         # A graph that builds can still fail to compile or run.
         with Attempt("Evaluating PyTensor's second derivatives") as evaluating:
-            exact = self._products(point, direction, "exact")
+            exact = self._multiply(point, direction, "exact")
         if evaluating.error is not None:
             if self._requested == "exact":
                 raise evaluating.error
             return False
-        differenced = self._products(point, direction, "finite-difference")
+        differenced = self._multiply(point, direction, "finite-difference")
         return self._agree(exact * self._steps, differenced * self._steps)
 
     def _agree(self, found: Array, reference: Array) -> bool:
@@ -179,17 +180,17 @@ class BoundedHessianDiagonals:
         self._order = np.random.default_rng(0).permutation(sample.dimension)
         self._known: dict[int, tuple[Array, Array]] = {}
 
-    def coordinates(self, planned: int) -> int:
+    def count_entries(self, planned: int) -> int:
         """Return how many entries each diagonal gets, if there are to be `planned` of them."""
         affordable = self._gradients // (_SCORES_A_HESSIAN_ENTRY * planned)
         return min(max(affordable, 1), len(self._order))
 
     def __call__(self, rows: Array, planned: int) -> Array:
-        count = self.coordinates(planned)
+        count = self.count_entries(planned)
         width = len(self._order)
         new = np.array([row for row in set(rows.tolist()) if row not in self._known], np.intp)
         columns = self._order[(new[:, None] * count + np.arange(count)) % width]
-        entries = self._entries(np.repeat(new, count), columns.ravel()).reshape(-1, count)
+        entries = self._compute_entries(np.repeat(new, count), columns.ravel()).reshape(-1, count)
         self._known |= zip(new.tolist(), zip(columns, entries, strict=True), strict=True)
         diagonals = np.zeros((len(rows), width))
         for diagonal, row in zip(diagonals, rows.tolist(), strict=True):
@@ -197,7 +198,7 @@ class BoundedHessianDiagonals:
             diagonal[known_columns] = values * (width / len(known_columns))
         return diagonals
 
-    def _entries(self, rows: Array, columns: Array) -> Array:
+    def _compute_entries(self, rows: Array, columns: Array) -> Array:
         entries = np.empty(len(rows))
         for part in chunks(len(rows), len(self._order)):
             points = self._points[rows[part]]

@@ -98,7 +98,7 @@ class LogpGraphs:
                 parts = pytensor.grad(logp, continuous, disconnected_inputs="ignore")
                 self._gradients = dict(zip(continuous, parts, strict=True))
                 outputs.append(_concatenate(parts))
-        outputs = self._of_inputs(outputs)
+        outputs = self._bind_inputs(outputs)
         if self.has_discrete:  # then any draw may put an index out of bounds
             outputs = add_index_checks(outputs)
         self.function = PointFunction(self.inputs, outputs, compile_kwargs, like_nutpie)
@@ -126,7 +126,7 @@ class LogpGraphs:
             pieces[value] = piece.reshape(self.shapes[position]).astype(value.dtype)
         return pieces
 
-    def _of_inputs(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
+    def _bind_inputs(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
         return clone_replace(outputs, self._pieces, rebuild_strict=False)
 
     @property
@@ -149,13 +149,13 @@ class LogpGraphs:
     @cached_property
     def terms(self) -> PointFunction:
         """Gives each variable's and potential's part of logp, in the order of `term_names`."""
-        return PointFunction(self.inputs, self._of_inputs(self._terms), {"mode": IN_NUMPY})
+        return PointFunction(self.inputs, self._bind_inputs(self._terms), {"mode": IN_NUMPY})
 
     @cached_property
     def predictions(self) -> PredictionFunction:
         """Gives what the model predicts at some of its observations."""
         with guard.lock:
-            return PredictionFunction(self.inputs, self._of_inputs(self._observed_parameters))
+            return PredictionFunction(self.inputs, self._bind_inputs(self._observed_parameters))
 
     @cached_property
     def hessian_product(self) -> PointFunction | None:
@@ -174,7 +174,7 @@ class LogpGraphs:
             pairs = zip(self._gradients.values(), steps, strict=True)
             slope = pt.sum([(gradient * step).sum() for gradient, step in pairs])
             parts = pytensor.grad(slope, list(self._gradients), disconnected_inputs="ignore")
-            (product,) = self._of_inputs([_concatenate(parts)])
+            (product,) = self._bind_inputs([_concatenate(parts)])
             products = vectorize_graph(product, {vector: vectors})
         if differentiating.error is not None:
             return None
@@ -199,7 +199,7 @@ class LogpGraphs:
         if self.function is None or self.has_discrete:
             return None
         with guard.lock:
-            trials = build_index_trials(self._of_inputs(self._terms))
+            trials = build_index_trials(self._bind_inputs(self._terms))
             return NumpyFunction(self.inputs, trials) if trials else None
 
     def split(self, points: Array) -> list[Array]:

@@ -73,7 +73,7 @@ class FreeVariables:
         self.members = sorted(members, key=lambda member: member.discrete)
         self._observed = get_observations(model)
 
-    def shapes(self, data: Data) -> list[tuple[int, ...]]:
+    def find_shapes(self, data: Data) -> list[tuple[int, ...]]:
         """Return each variable's shape."""
         shapes = [member.rv.type.shape for member in self.members]
         if any(None in shape for shape in shapes):

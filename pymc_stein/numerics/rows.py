@@ -17,7 +17,7 @@ _LEAST_WORKING_ROWS = 8192
 _WORKING_ROWS_A_DRAW = 32
 
 
-def working_size(size: int) -> int:
+def limit_rows(size: int) -> int:
     """Return how many rows are enough to stand for a sample when `size` are to be chosen."""
     return max(_LEAST_WORKING_ROWS, _WORKING_ROWS_A_DRAW * size)
 
@@ -42,14 +42,14 @@ def stratify(count: int, limit: int) -> Array:
     return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
-def chain_edges(chain: Array) -> Array:
+def find_chain_edges(chain: Array) -> Array:
     """Return the row at which each chain starts, and then the number of rows."""
     return np.concatenate([[0], np.flatnonzero(chain[1:] != chain[:-1]) + 1, [len(chain)]])
 
 
 def split_chains(chain: Array) -> list[slice]:
     """Split the rows by chain."""
-    edges = chain_edges(chain).tolist()
+    edges = find_chain_edges(chain).tolist()
     return list(map(slice, edges[:-1], edges[1:]))
 
 

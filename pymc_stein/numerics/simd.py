@@ -26,7 +26,7 @@ WIDTH = 32  # two of the widest registers, so that two sums are in flight
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
-def padded_size(count: int) -> int:
+def pad_to_blocks(count: int) -> int:
     """Round up to whole blocks."""
     return -(-count // WIDTH) * WIDTH
 

@@ -39,17 +39,17 @@ def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     )
 
 
-def means_by_label(points: Array, weights: Array, labels: Array) -> tuple[Array, Array]:
+def average_by_label(points: Array, weights: Array, labels: Array) -> tuple[Array, Array]:
     """Return the weighted mean and the weight of each numbered group that has any weight."""
     masses = np.bincount(labels, weights)
     sums = csr_array((weights, (labels, np.arange(len(labels))))) @ points
     return sums[masses > 0] / masses[masses > 0, None], masses[masses > 0]
 
 
-def between_fraction(points: Array, weights: Array, labels: Array) -> Array:
+def measure_between(points: Array, weights: Array, labels: Array) -> Array:
     """Return the fraction of each column's variance that lies between the groups."""
     weights = weights / weights.sum()
-    between = weighted_moments(*means_by_label(points, weights, labels))[1]
+    between = weighted_moments(*average_by_label(points, weights, labels))[1]
     return safe_divide(between, weighted_moments(points, weights)[1]) ** 2
 
 

@@ -13,11 +13,11 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_stein.graphs.functions import new_generator
+from pymc_stein.graphs.functions import make_generator
 from pymc_stein.graphs.rewriting import rebuild
 from pymc_stein.predictive import families
 from pymc_stein.predictive.failures import CovarianceError, ParameterError, begin_message
-from pymc_stein.predictive.families import Entry, Range, library_class, look_up_family
+from pymc_stein.predictive.families import Entry, Range, look_up_family, name_class
 from pymc_stein.predictive.levels import INNERMOST, Stream
 from pymc_stein.predictive.ops import CovarianceRoot, Pool, Quantiles, standard_normal
 
@@ -50,7 +50,7 @@ class Site:
         message = f"{begin_message([self.stream.name])}: {why}"
         return CheckAndRaise(ParameterError, message)(value, ~is_bad.any())
 
-    def within(self, value: Variable, allowed: Range, is_count: bool = False) -> Variable:
+    def confine(self, value: Variable, allowed: Range, is_count: bool = False) -> Variable:
         """Return a parameter in float64, checked, and moved back if it rounded out of range."""
         is_float = value.dtype.startswith("float")
         value = value.astype("float64")
@@ -91,7 +91,7 @@ def find_family(node: Apply | None, is_private: Callable[[Variable], bool]) -> F
     """
     if node is None:
         return None
-    kind = library_class(node.op)
+    kind = name_class(node.op)
     if (entry := look_up_family(node.op)) is not None:
         return Family(_list_operands(node), partial(_draw_plain, entry, _is_count(node)))
     if kind in _VECTORS:
@@ -117,7 +117,7 @@ def _draw_plain(
     entry: Entry, is_count: bool, site: Site, levels: Sequence[Variable], values: list[Variable]
 ) -> Variable:
     pairs = zip(values, entry.ranges, strict=True)
-    parameters = [site.within(value, allowed, is_count) for value, allowed in pairs]
+    parameters = [site.confine(value, allowed, is_count) for value, allowed in pairs]
     for low, high in pairwise(entry.rising):
         is_bad = parameters[high] < parameters[low]
         parameters[low] = site.refuse(
@@ -139,7 +139,7 @@ def _draw_pooled(
     node: Apply, most_steps: int, site: Site, levels: Sequence[Variable], values: list[Variable]
 ) -> Variable:
     outcomes = Pool(site.stream, node.op, most_steps)(site.row, levels[0], *values)
-    return site.within(outcomes, families.REAL, _is_count(node))
+    return site.confine(outcomes, families.REAL, _is_count(node))
 
 
 # Truncation
@@ -165,7 +165,7 @@ def _find_cdf(node: Apply) -> Callable[[Variable, list[Variable]], Variable] | N
     def cdf(bound: Variable, values: list[Variable]) -> Variable:
         leaves = [value.type() for value in values]
         if isinstance(node.op, RandomVariable):
-            variable = node.op.make_node(new_generator(), None, *leaves).default_output()
+            variable = node.op.make_node(make_generator(), None, *leaves).default_output()
         else:
             variable = node.op.rebuild_rv(*leaves, size=None)
         leaves.append(pt.tensor(dtype="float64", shape=bound.type.shape))
@@ -222,12 +222,12 @@ def _describe_mixture(node: Apply, is_private: Callable[[Variable], bool]) -> Fa
             Operand(variable=variable, core_ndim=core_ndim + is_stacked)
             for variable, core_ndim in component.operands
         ]
-    has_point = len(components) == 2 and library_class(node.inputs[2].owner.op) == "DiracDeltaRV"
-    is_inflated = has_point and (_is_count(node) or library_class(node.op) == "_HurdleRV")
+    has_point = len(components) == 2 and name_class(node.inputs[2].owner.op) == "DiracDeltaRV"
+    is_inflated = has_point and (_is_count(node) or name_class(node.op) == "_HurdleRV")
     choose = _choose_stacked if is_stacked else _choose_inflated if is_inflated else _choose_listed
 
     def draw(site: Site, levels: Sequence[Variable], values: list[Variable]) -> Variable:
-        weights = site.within(values[0], families.REAL, _is_count(node))
+        weights = site.confine(values[0], families.REAL, _is_count(node))
         outcomes = choose(components, site, levels, weights, values[1:])
         return pt.switch(pt.isnan(weights.sum(axis=-1)), np.nan, outcomes)
 
@@ -321,7 +321,7 @@ def _draw_normal_matrix(
 def _draw_dirichlet(
     op: RandomVariable, site: Site, levels: Sequence[Variable], values: list[Variable]
 ) -> Variable:
-    logs = Quantiles("log_gamma")(levels[0], site.within(values[0], families.SHAPE))
+    logs = Quantiles("log_gamma")(levels[0], site.confine(values[0], families.SHAPE))
     gammas = pt.exp(logs - logs.max(axis=-1, keepdims=True))
     return gammas / gammas.sum(axis=-1, keepdims=True)
 
@@ -329,13 +329,13 @@ def _draw_dirichlet(
 def _draw_multinomial(
     op: RandomVariable, site: Site, levels: Sequence[Variable], values: list[Variable]
 ) -> Variable:
-    n = pt.floor(site.within(values[0], families.COUNT, is_count=True))
+    n = pt.floor(site.confine(values[0], families.COUNT, is_count=True))
     p = values[1].astype("float64")
     p = p[..., -1].set(1 - p[..., :-1].sum(axis=-1))  # as NumPy has it
     slack = max(
         families.ROUNDING, float(np.finfo(np.result_type(values[1].dtype, "f4")).eps) ** 0.7
     )
-    p = site.within(p, families.PROBABILITY._replace(slack=slack), is_count=True)
+    p = site.confine(p, families.PROBABILITY._replace(slack=slack), is_count=True)
     from_here_on = pt.cumsum(p[..., ::-1], axis=-1)[..., ::-1]
     shares = pt.switch(from_here_on > 0, p / from_here_on, 1)
     arrivals = n[..., None] * pt.eq(pt.arange(p.shape[-1]), 0)

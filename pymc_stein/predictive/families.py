@@ -58,10 +58,10 @@ REGISTRY: dict[str, Entry] = {}
 
 def look_up_family(op: Op) -> Entry | None:
     """Return the entry of one of PyTensor's or PyMC's random variables, if it has one."""
-    return REGISTRY.get(library_class(op))
+    return REGISTRY.get(name_class(op))
 
 
-def library_class(op: Op) -> str:
+def name_class(op: Op) -> str:
     """Return the name of an Op's class; an empty string unless it is PyTensor's or PyMC's own."""
     return type(op).__name__ if type(op).__module__.startswith(_HOMES) else ""
 

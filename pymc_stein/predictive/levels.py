@@ -55,7 +55,7 @@ class Stream(NamedTuple):
     part: tuple[int, ...] = ()
     """Which of that variable's random nodes it is."""
 
-    def words(self, seed: Seed) -> Array:
+    def derive_keys(self, seed: Seed) -> Array:
         """Return two random words, which depend on nothing else."""
         digest = sha256(repr((seed, self.name, self.part)).encode()).digest()
         return np.frombuffer(digest, "<u8", count=2).astype(np.uint64)
@@ -84,25 +84,27 @@ class Noise:
     def __reduce__(self) -> tuple:
         return Noise, (self.seed, self.chains, self.draws)  # a worker finds the seats itself
 
-    def levels(self, stream: Stream, row: int, shape: tuple[int, ...], coordinate: int) -> Array:
+    def draw_levels(
+        self, stream: Stream, row: int, shape: tuple[int, ...], coordinate: int
+    ) -> Array:
         """Return one row's levels, strictly between 0 and 1.
 
         A family that needs several numbers for a scalar asks for further *coordinates*. With the
         first they form a lattice, and each has its own turn.
         """
         count = prod(shape)
-        seating = self._seating(stream, count, width=_last_length(shape))
+        seating = self._seat(stream, count, width=_find_last_length(shape))
         rows = self.chains * self.draws
         levels = np.empty(count)
         key = seating.turn_key ^ np.uint64(coordinate << 48)
-        _fold(seating.seats[row], rows, _lattice_step(rows, coordinate), key, levels)
+        _fold(seating.seats[row], rows, _choose_lattice_step(rows, coordinate), key, levels)
         return levels.reshape(shape)
 
-    def generator(self, stream: Stream, row: int) -> np.random.Generator:
+    def make_rng(self, stream: Stream, row: int) -> np.random.Generator:
         """Return a row's random numbers for what cannot be drawn from levels."""
-        return np.random.default_rng([*stream.words(self.seed).tolist(), row])
+        return np.random.default_rng([*stream.derive_keys(self.seed).tolist(), row])
 
-    def _seating(self, stream: Stream, count: int, width: int) -> _Seating:
+    def _seat(self, stream: Stream, count: int, width: int) -> _Seating:
         """Later scalars never move earlier ones, so a seating serves for any shorter variable."""
         known = self._seatings.get(stream)
         if known is not None and known.width == width:
@@ -115,7 +117,7 @@ class Noise:
             f"{rows:,} rows of {stream.name!r}",
             "Predict with fewer replicates, or some of the outcomes at a time.",
         )
-        seat_key, turn_key = stream.words(self.seed)
+        seat_key, turn_key = stream.derive_keys(self.seed)
         seats = np.empty((rows, count), np.uint32)
         sums = np.zeros((len(_KEEPS) + width * len(_ACROSS), rows), np.float32)
         angles = 2 * np.pi * np.arange(rows) / rows
@@ -125,12 +127,12 @@ class Noise:
         return self._seatings[stream]
 
 
-def _last_length(shape: tuple[int, ...]) -> int:
+def _find_last_length(shape: tuple[int, ...]) -> int:
     """A column is seated as a vector is. The first axis does not count, so that it may grow."""
     return next((length for length in shape[:0:-1] if length > 1), 0)
 
 
-def _lattice_step(rows: int, coordinate: int) -> int:
+def _choose_lattice_step(rows: int, coordinate: int) -> int:
     """Return a factor that permutes the seats, and takes neighbours far apart."""
     if coordinate == 0:
         return 1

@@ -30,10 +30,10 @@ _UNUSED = np.zeros(1)
 class Row(Protocol):
     """The value of the graph's input that says which row is being drawn."""
 
-    def levels(self, stream: Stream, shape: tuple[int, ...], coordinate: int) -> Array:
+    def draw_levels(self, stream: Stream, shape: tuple[int, ...], coordinate: int) -> Array:
         """Return the row's levels for one random node."""
 
-    def generator(self, stream: Stream) -> np.random.Generator:
+    def make_rng(self, stream: Stream) -> np.random.Generator:
         """Return the row's random numbers for one random node."""
 
 
@@ -60,7 +60,7 @@ class Levels(Op):
 
     def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
         row, shape = inputs
-        levels = row.levels(self.stream, tuple(shape.tolist()), self.coordinate)
+        levels = row.draw_levels(self.stream, tuple(shape.tolist()), self.coordinate)
         if self.as_normal:
             levels = quantiles.normal(levels.ravel(), _UNUSED, _UNUSED).reshape(levels.shape)
         storage[0][0] = levels
@@ -153,7 +153,7 @@ class Pool(Op):
         row, levels, *parameters = inputs
         draw = self._draw_within if self.most_steps else self._draw
         with guard.lock:  # a family's code may change the process, as `catch_warnings` does
-            pool = draw(row.generator(self.stream), parameters, (POOL, *levels.shape))
+            pool = draw(row.make_rng(self.stream), parameters, (POOL, *levels.shape))
         ranks = (POOL * levels[None]).astype(np.intp)
         storage[0][0] = np.take_along_axis(np.sort(pool, axis=0), ranks, axis=0)[0, ...]
 
@@ -214,7 +214,7 @@ class CovarianceRoot(Op):
             if self.refusal and _has_negative_variance(covariances, inputs[0].dtype):
                 kind, message = self.refusal
                 raise kind(message) from None
-            root = _singular_root(covariances)
+            root = _factor_singular(covariances)
         root[is_missing] = np.nan
         storage[0][0] = root
 
@@ -230,7 +230,7 @@ def _has_negative_variance(covariances: Array, dtype: np.dtype) -> bool:
     return not np.all(spectrum[..., 0] >= -rounding * spectrum[..., -1])
 
 
-def _singular_root(covariances: Array) -> Array:
+def _factor_singular(covariances: Array) -> Array:
     """Any root times a rotation is one too, and QR finds the rotation that is triangular."""
     variances, axes = np.linalg.eigh(covariances)
     root = axes * np.sqrt(abs(variances))[..., None, :]

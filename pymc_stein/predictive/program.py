@@ -95,7 +95,7 @@ class Program:
     def finish(self, row: Row, prepared: Sequence[Array]) -> list[Array]:
         """Compute the outputs of one row."""
         for stream, generator in self._generators.items():
-            generator.set_value(row.generator(stream), borrow=True)
+            generator.set_value(row.make_rng(stream), borrow=True)
         return self._functions[1](row, *prepared)
 
 
@@ -103,11 +103,11 @@ class _OneRow(NamedTuple):
     noise: Noise
     number: int
 
-    def levels(self, stream: Stream, shape: tuple[int, ...], coordinate: int) -> Array:
-        return self.noise.levels(stream, self.number, shape, coordinate)
+    def draw_levels(self, stream: Stream, shape: tuple[int, ...], coordinate: int) -> Array:
+        return self.noise.draw_levels(stream, self.number, shape, coordinate)
 
-    def generator(self, stream: Stream) -> np.random.Generator:
-        return self.noise.generator(stream, self.number)
+    def make_rng(self, stream: Stream) -> np.random.Generator:
+        return self.noise.make_rng(stream, self.number)
 
 
 class Simulation:
@@ -122,7 +122,7 @@ class Simulation:
         self.current_draw = 0
         """The one that was last worked on in this process, and so that of any error."""
 
-    def rows(
+    def run_all(
         self, draws: Sequence[Sequence[Array]], executor: Executor | None
     ) -> Generator[list[Array], None, None]:
         """Yield the outputs at each turn."""

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_stein.alerts import Attempt, call_as_user, describe_error, is_switched_to_raise, warn
-from pymc_stein.internals.of_pymc import shallow_copy
+from pymc_stein.internals.of_pymc import copy_shallowly
 from pymc_stein.numerics import Array
 from pymc_stein.predictive.failures import FAULTS, EvaluationError
 from pymc_stein.predictive.levels import Seed
@@ -102,7 +102,7 @@ def _borrow_copy(model: pm.Model) -> Iterator[pm.Model]:
         generators = find_generators([*model.basic_RVs, *model.deterministics])
     states = [generator.get_value(borrow=True) for generator in generators]
     try:
-        yield shallow_copy(model, observed_RVs=list(model.observed_RVs))
+        yield copy_shallowly(model, observed_RVs=list(model.observed_RVs))
     finally:
         for generator, state in zip(generators, states, strict=True):
             generator.set_value(state, borrow=True)

@@ -38,7 +38,7 @@ _GREATEST_SKEW = 3  # the approximation by a cubed normal fails beyond it
 _EXACT_FROM = 1e12  # a variance; that approximation is then closer than rounding lets a walk get
 
 
-def _from_scipy(name: str, arguments: int) -> Any:
+def _link_scipy(name: str, arguments: int) -> Any:
     """Link a special function by name, as numba cannot cache code that holds an address."""
     signature = f'"double ({"double, " * arguments}int'
     (export,) = (
@@ -53,17 +53,17 @@ def _from_scipy(name: str, arguments: int) -> Any:
     return types.ExternalFunction(symbol, types.float64(*[types.float64] * arguments))
 
 
-_ndtri = _from_scipy("ndtri", 1)
-_ndtri_exp = _from_scipy("ndtri_exp", 1)
-_log_ndtr = _from_scipy("log_ndtr", 1)
-_stdtrit = _from_scipy("stdtrit", 2)
-_gammainc = _from_scipy("gammainc", 2)
-_gammaincc = _from_scipy("gammaincc", 2)
-_gammaincinv = _from_scipy("gammaincinv", 2)
-_betaln = _from_scipy("betaln", 2)
-_betainc = _from_scipy("betainc", 3)
-_betaincinv = _from_scipy("betaincinv", 3)
-_betainccinv = _from_scipy("betainccinv", 3)
+_ndtri = _link_scipy("ndtri", 1)
+_ndtri_exp = _link_scipy("ndtri_exp", 1)
+_log_ndtr = _link_scipy("log_ndtr", 1)
+_stdtrit = _link_scipy("stdtrit", 2)
+_gammainc = _link_scipy("gammainc", 2)
+_gammaincc = _link_scipy("gammaincc", 2)
+_gammaincinv = _link_scipy("gammaincinv", 2)
+_betaln = _link_scipy("betaln", 2)
+_betainc = _link_scipy("betainc", 3)
+_betaincinv = _link_scipy("betaincinv", 3)
+_betainccinv = _link_scipy("betainccinv", 3)
 
 
 @jit_inline

@@ -79,7 +79,7 @@ def _simulate_with_fallbacks(
             simulation = Simulation(program, noise, arguments.replicates)
             with (
                 Attempt("Evaluating the model", expected=Exception) as evaluating,
-                closing(simulation.rows(request.draws, executor)) as rows,
+                closing(simulation.run_all(request.draws, executor)) as rows,
             ):
                 arrays = _collect(rows, len(request.draws), arguments.replicates, track)
         if (error := evaluating.error) is None:
@@ -203,15 +203,16 @@ class _AllRows:
         self._seed = seed
         self._noise: Noise | None = None
 
-    def levels(self, stream: Stream, shape: tuple[int, ...], coordinate: int) -> Array:
+    def draw_levels(self, stream: Stream, shape: tuple[int, ...], coordinate: int) -> Array:
         noise = self._noise = self._noise or Noise(self._seed, *shape[:2])
         if shape[:2] != (noise.chains, noise.draws):
             raise NotImplementedError("its parts differ in their first axes")
-        rows = [noise.levels(stream, row, shape[2:], coordinate) for row in range(prod(shape[:2]))]
-        return np.reshape(rows, shape)
+        rows = range(prod(shape[:2]))
+        levels = [noise.draw_levels(stream, row, shape[2:], coordinate) for row in rows]
+        return np.reshape(levels, shape)
 
-    def generator(self, stream: Stream) -> np.random.Generator:
-        return np.random.default_rng(stream.words(self._seed))
+    def make_rng(self, stream: Stream) -> np.random.Generator:
+        return np.random.default_rng(stream.derive_keys(self._seed))
 
 
 def draw_balanced(variable: Any, seed: Seed) -> Array:

@@ -16,7 +16,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_stein.alerts import Attempt, describe_error
 from pymc_stein.graphs.compiling import is_generator, is_random
-from pymc_stein.graphs.functions import Options, generator_like
+from pymc_stein.graphs.functions import Options, make_generator_like
 from pymc_stein.graphs.rewriting import (
     bind_inner_graph,
     find_always_used,
@@ -61,7 +61,7 @@ class Translator:
                 *part, turn = streams[state].part
                 streams[following] = streams[state]._replace(part=(*part, turn + 1))
             # A generator that passed from node to node would tie the balanced to the others.
-            new |= {state: self._generator(state, streams[state]) for state in states}
+            new |= {state: self._replace_generator(state, streams[state]) for state in states}
             copy = node.clone_with_new_inputs([new.get(read, read) for read in node.inputs])
             new |= zip(node.outputs, copy.outputs, strict=True)
             if not states or (name := streams[states[0]].name) in self.fallbacks:
@@ -87,9 +87,9 @@ class Translator:
         outputs = [new.get(output, output) for output in outputs]
         return _draw_once(stabilize(outputs, self.options.get("mode"), self.check_bounds))
 
-    def _generator(self, state: Variable, stream: Stream) -> Variable:
+    def _replace_generator(self, state: Variable, stream: Stream) -> Variable:
         if stream not in self.generators:
-            self.generators[stream] = generator_like(state, stream.name)
+            self.generators[stream] = make_generator_like(state, stream.name)
         return self.generators[stream]
 
     def _translate_scan(self, node: Apply, streams: list[Stream]) -> list[Variable] | None:
@@ -112,7 +112,7 @@ class Translator:
         if is_random(step) or _find_nodes(Pool, step):
             return None
 
-        at_first_step = dict(zip(leaves, _first_values(node), strict=True))
+        at_first_step = dict(zip(leaves, _list_first_values(node), strict=True))
         sequences = {}
         given = {}
         for draw in _find_nodes(Levels, step):
@@ -166,7 +166,7 @@ def _find_nodes(kind: type[Op], outputs: list[Variable]) -> list[Apply]:
     return [node for node in list_nodes(outputs) if isinstance(node.op, kind)]
 
 
-def _first_values(node: Apply) -> list[Variable]:
+def _list_first_values(node: Apply) -> list[Variable]:
     """Return what each input of a scan's step is at the first step."""
     op = node.op
     paths = [*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs)]

@@ -94,7 +94,7 @@ class DrawLoader:
         stored |= set(self._dropped)
         self.free = find_sampled(self.model, stored)
         self._missing = [rv.name for rv in self.free if rv.name not in stored]
-        self.compiled = CompiledModel.of(self.model, self.free)
+        self.compiled = CompiledModel.fetch(self.model, self.free)
 
     def name_deterministics(self) -> list[str]:
         """Name the Deterministics that draw no noise of their own."""
@@ -117,7 +117,7 @@ class DrawLoader:
                 f"var_names in pm.sample or az.extract. {WITHOUT_MODEL}"
             )
         group = located.group
-        shapes = variables.shapes(interpretation.data)
+        shapes = variables.find_shapes(interpretation.data)
         width = sum(int(np.prod(shape)) for shape in shapes)
         if any(member.unordered for member in variables.members):
             width += MOST_COLUMNS  # the indicators of the categories' levels
@@ -126,7 +126,7 @@ class DrawLoader:
         def read(name: str) -> Array:
             if dropped := self._dropped.get(name):
                 return dropped.rebuild(list(map(read, dropped.sources)), interpretation.data)
-            dims = group.other_dims(group.dataset.variables[name])
+            dims = group.list_other_dims(group.dataset.variables[name])
             wanted = self.model.named_vars_to_dims.get(name, ())
             return order_like_model(
                 located.borrow(name), dims, group.dataset, wanted, interpretation.coords
@@ -148,7 +148,7 @@ class DrawLoader:
     ) -> tuple[Density, Array]:
         """Return the model's density, and the draws as its points. Nothing is evaluated yet."""
         if interpretation.is_converted:
-            draws = self.adapter.to_sampled(draws)
+            draws = self.adapter.unconvert(draws)
         compiled = self.compiled
         model = self.model
         if self.adapter.freezes_data and not interpretation.differences:
@@ -176,9 +176,9 @@ def list_interpretations(loader: DrawLoader, with_stored_data: bool) -> Iterator
     whatever_the_data = _compare_labels(loader, labels) + _compare_observed(loader)
     model_data = loader.compiled.data
 
-    def list_conversions(data: Data, coords: Mapping, stored: Stored) -> Iterator[Interpretation]:
-        disputed = _compare_data(stored, model_data.values(data))
-        for is_converted in loader.adapter.conversions(groups[0].attrs):
+    def expand(data: Data, coords: Mapping, stored: Stored) -> Iterator[Interpretation]:
+        disputed = _compare_data(stored, model_data.evaluate(data))
+        for is_converted in loader.adapter.list_conversions(groups[0].attrs):
             yield Interpretation(
                 data=data,
                 coords=coords,
@@ -189,15 +189,15 @@ def list_interpretations(loader: DrawLoader, with_stored_data: bool) -> Iterator
 
     for coords in _list_layouts(loader.model, groups):
         stored = _read_stored_data(loader, coords) if with_stored_data else {}
-        changed = _compare_data(stored, model_data.values({}))
+        changed = _compare_data(stored, model_data.evaluate({}))
         if changed and (data := model_data.solve_for(stored, sizes)):
-            yield from list_conversions(data, coords, stored)
-        yield from list_conversions({}, coords, stored)
+            yield from expand(data, coords, stored)
+        yield from expand({}, coords, stored)
     # After set_data with the same labels in another order, the trace's own order is the old one.
     if changed and _is_reordered(loader.model, labels):
         stored = _read_stored_data(loader, {})
         if data := model_data.solve_for(stored, sizes):
-            yield from list_conversions(data, {}, stored)
+            yield from expand(data, {}, stored)
 
 
 def _list_layouts(model: pm.Model, groups: list[xr.Dataset]) -> Iterator[Mapping[Any, Any]]:

@@ -82,7 +82,7 @@ class StoredPoints:
     rows: Array
     """The draws that are not empty."""
 
-    def points(self, smallest_first: bool = False) -> Array:
+    def join(self, smallest_first: bool = False) -> Array:
         """Join the `tables` at the usable draws. A large variable is likely a Deterministic."""
         tables = list(self.tables.values())
         if smallest_first:
@@ -100,7 +100,7 @@ def read_without_model(trace: Trace) -> Source:
     logp = trace.read_recorded_logp()
     has_logp = logp is not None and np.isfinite(logp[stored.rows]).all()
     sample = Sample(
-        points=stored.points(),
+        points=stored.join(),
         chain=trace.chain[stored.rows],
         logp=logp[stored.rows] if logp is not None and has_logp else None,
         unordered=np.zeros(discrete_width, bool),
@@ -157,11 +157,11 @@ def convert_warmup(idata: Container, given_model: Any) -> Container:
         )
         return idata
     model, adapter = find_model(given_model)
-    if not any(adapter.conversions(attrs)):
+    if not any(adapter.list_conversions(attrs)):
         return idata
     names = [rv.name for rv in model.free_RVs if rv.name in early]
     ordered = {name: early[name].transpose("chain", "draw", ...) for name in names}
-    converted = adapter.to_stored(
+    converted = adapter.convert(
         {name: np.concatenate(values.values) for name, values in ordered.items()}
     )
     variables = {

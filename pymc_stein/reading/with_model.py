@@ -108,7 +108,7 @@ def restore_sampled(idata: Container, given_model: Any) -> Container:
     interpretation = interpret(loader, with_stored_data=False)[0].interpretation
     draws = loader.load(interpretation, np.argsort(trace.order))
     if interpretation.is_converted:
-        draws = loader.adapter.to_sampled(draws)
+        draws = loader.adapter.unconvert(draws)
     sizes = [group.dataset.sizes[dim] for dim in group.sample_dims]
     variables = {
         name: (

@@ -19,7 +19,7 @@ from pymc_stein.traces.containers import (
     FOCUS_SEPARATOR,
     SAMPLE_DIMS,
     Container,
-    default_labeller,
+    make_labeller,
     read_groups,
     write_groups,
 )
@@ -66,8 +66,8 @@ class Paired:
         self._before = before
         self._after = after
         self._labeller = labeller
-        self._dims = after.group.other_dims(after.group.dataset.variables[name])
-        self._dims_before = before.group.other_dims(before.group.dataset.variables[name])
+        self._dims = after.group.list_other_dims(after.group.dataset.variables[name])
+        self._dims_before = before.group.list_other_dims(before.group.dataset.variables[name])
         self._axes: list[_Axis] = []
         for dim in self._dims:
             index = after.group.dataset.get_index(dim)
@@ -81,7 +81,7 @@ class Paired:
             self._axes.append(_Axis(labels=index[kept], after=kept, before=full))
         self.size = prod(len(axis.labels) for axis in self._axes)
 
-    def parts(self) -> Iterator[Columns]:
+    def read_parts(self) -> Iterator[Columns]:
         """Read the scalars in order."""
         room = max(_VALUES_AT_ONCE // len(self._before), 1)
         cuts: list[list[slice]] = []
@@ -158,7 +158,7 @@ def pair_variables(
     names = list(chosen.data_vars)
     if not any(map(before.has, names)):
         raise KeyError(f"idata has none of the variables {names}. Check var_names and both traces.")
-    labeller = labeller or default_labeller()
+    labeller = labeller or make_labeller()
     for name in names:
         if before.has(name):
             yield Paired(name, before, after, coords, labeller)
@@ -184,7 +184,7 @@ def pair_focus(
     for _, group, name in sorted(found, key=lambda entry: entry[0]):
         before, after = (trace.locate(group) for trace in traces)
         if before is not None and after is not None and before.has(name):
-            yield Paired(name, before, after, coords or {}, labeller or default_labeller())
+            yield Paired(name, before, after, coords or {}, labeller or make_labeller())
 
 
 def _locate_labels(dim: Any, index: pd.Index, labels: Any) -> NDArray:

@@ -93,7 +93,7 @@ def plot_error(
     subsets = np.clip(
         _MOST_NAIVE_DOTS // max(sum(variable.size for variable in variables), 1), 1, _NAIVE_SUBSETS
     )
-    for columns in (part for variable in variables for part in variable.parts()):
+    for columns in (part for variable in variables for part in variable.read_parts()):
         labels += columns.labels
         tables.append(compute_errors(columns, interval, subsets, masses))
     table = np.concatenate(tables, axis=-1)
@@ -280,7 +280,7 @@ class _Scalar(NamedTuple):
 def _read_first_scalars(variable: Paired, most: int, in_focus: bool, number: int) -> list[_Scalar]:
     """Read until `most` that vary are found."""
     found: list[_Scalar] = []
-    for columns in variable.parts():
+    for columns in variable.read_parts():
         for column in np.argsort(~columns.varying, kind="stable")[:most]:
             scalar = _Scalar(
                 label=columns.labels[column],

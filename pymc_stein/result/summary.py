@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_stein.draws.settings import check_choice
 from pymc_stein.measuring.equivalence import judge_points
 from pymc_stein.numerics import Array
-from pymc_stein.numerics.rows import resample_evenly, space_evenly, stratify, working_size
+from pymc_stein.numerics.rows import limit_rows, resample_evenly, space_evenly, stratify
 from pymc_stein.numerics.statistics import safe_divide, weighted_quantiles
 from pymc_stein.reading.quantities import read_weights
 from pymc_stein.result.origins import locate_draws, read_diagnostics, read_recorded_weights
@@ -127,11 +127,11 @@ def summary(
     for variable in variables:
         stride = -(-variable.size // per_variable)
         start = 0
-        for columns in variable.parts():
+        for columns in variable.read_parts():
             tables.append(_tabulate(columns, interval, masses))
             if recorded is not None and not _holds(columns, recorded.rows):
                 recorded = None
-            rows = stratify(len(columns.before), working_size(len(columns.after)))
+            rows = stratify(len(columns.before), limit_rows(len(columns.after)))
             varying = np.flatnonzero(columns.varying)
             spaced = varying[-start % stride :: stride]
             start += len(varying)

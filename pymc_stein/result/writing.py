@@ -78,7 +78,7 @@ def _subset(located: Located, size: int) -> xr.Dataset:
     variables = {}
     varying = set()
     for name, variable in dataset.variables.items():
-        dims = group.other_dims(variable)
+        dims = group.list_other_dims(variable)
         if dims != variable.dims:
             varying.add(name)
         if name in varying and name not in replaced and located.has(name):
@@ -192,7 +192,7 @@ def record_selection(
 def _describe_hessian(source: Source, size: int) -> dict[str, str]:
     if (hessian := source.hessian) is None:
         return {"hessian": "none", "laplacian": "none"}
-    count = hessian.coordinates(size)
+    count = hessian.count_entries(size)
     width = source.sample.dimension
     estimated = f"estimated from {count} of {width} coordinates a draw"
     return {"hessian": hessian.source, "laplacian": "complete" if count == width else estimated}
@@ -242,7 +242,7 @@ def log_selection(
         if source.sample.has_unread_outcomes:
             line += " (the stored predictions are too many, and are left out of that)"
         is_sound = True
-    if faults := convergence.faults():
+    if faults := convergence.describe_faults():
         listed = " and ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
         line += f". The input had {listed}"
         if not (is_mended and is_sound):

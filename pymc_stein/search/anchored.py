@@ -100,7 +100,7 @@ class AnchoredSearch:
         """The number of candidates."""
         return len(self._candidates)
 
-    def rows(self) -> Array:
+    def get_rows(self) -> Array:
         """Return the chosen rows of the weighted sample."""
         return self._candidates[self.state.chosen]
 
@@ -128,7 +128,7 @@ class AnchoredSearch:
     def _set_entropy_term(self, size: int) -> None:
         logp = self._sample.logp
         if self.uses_gradient and logp is not None:
-            factor = self._stein_factor * size * self._settings.entropy_weight_at(size)
+            factor = self._stein_factor * size * self._settings.resolve_entropy_weight(size)
             depths = logp[self._candidates].max() - logp[self._candidates]
             self.state.add_cost(slice(None), (factor - self._entropy_factor) * depths)
             self._entropy_factor = factor
@@ -138,32 +138,32 @@ class AnchoredSearch:
         costs = np.zeros(len(candidates))
         new = ~self._laplacian_known[candidates]
         rows = self._candidates[candidates[new]]
-        planned = len(self.state.chosen)
-        costs[new] = self._stein_factor * self._sample.laplacians(rows, self._axis_units, planned)
+        laplacians = self._sample.compute_laplacians(rows, self._axis_units, len(self.state.chosen))
+        costs[new] = self._stein_factor * laplacians
         self.state.add_cost(candidates[new], costs[new])
         self._laplacian_known[candidates] = True
         return costs
 
 
 def _build_quantity_term(features: Features, rows: Array, track: Track) -> QuantityTerm:
-    def shares(share: float, spreads: float = 0.0) -> QuantityShares:
+    def split(share: float, spreads: float = 0.0) -> QuantityShares:
         return QuantityShares(marginals=share, variances=share * SHARES.variances + spreads)
 
     narrow_spreads = 0.0 if features.whitening.decorrelates else SHARES.narrow_spreads
     width = features.sample.points.shape[1]
     views = [
-        (features.parameters, shares(SHARES.parameters)),
-        (features.predictions, shares(SHARES.predictions)),
-        (features.focus, shares(SHARES.focus)),
-        (features.deterministics, shares(SHARES.deterministics)),
-        (features.outcomes, shares(SHARES.weigh_outcomes(width))),
-        (features.summaries, shares(SHARES.weigh_summaries(width))),
-        (features.scores, shares(SHARES.scores, narrow_spreads)),
-        (features.log_densities, shares(SHARES.log_densities)),
+        (features.parameters, split(SHARES.parameters)),
+        (features.predictions, split(SHARES.predictions)),
+        (features.focus, split(SHARES.focus)),
+        (features.deterministics, split(SHARES.deterministics)),
+        (features.outcomes, split(SHARES.weigh_outcomes(width))),
+        (features.summaries, split(SHARES.weigh_summaries(width))),
+        (features.scores, split(SHARES.scores, narrow_spreads)),
+        (features.log_densities, split(SHARES.log_densities)),
     ]
     tables = [(table, table_shares) for table, table_shares in views if table]
     for table in (features.parameters, features.focus):
-        if table and (tails := table.tails()):
+        if table and (tails := table.cut_to_tails()):
             tables.append((tails, QuantityShares(marginals=SHARES.tails, outward=True)))
     sample = features.sample
     has_pairs = sample.dimension <= _PAIRS_UP_TO or len(sample.unordered)
@@ -180,22 +180,22 @@ def _draw_candidates(distinct: Array, weights: Array, size: int) -> Array:
     return distinct[np.sort(np.argsort(-weights, kind="stable")[:count])]
 
 
-def grow_to_goal(subset: AnchoredSearch, goal: float, figure: Callable[[], float]) -> int:
-    """Leave the subset at a size whose `figure` reaches the goal if any does, and return it."""
+def grow_to_goal(subset: AnchoredSearch, goal: float, measure: Callable[[], float]) -> int:
+    """Leave the subset at a size whose `measure` reaches the goal if any does, and return it."""
     most = min(subset.most, MOST_DRAWS)
     size = max(min(ceil(goal * _FIRST_TRY), most), subset.least)
     subset.grow(size)
-    while figure() < goal and size < most:
+    while measure() < goal and size < most:
         # The figure grows no faster than the size squared, but for its noise.
-        growth = np.clip(np.sqrt(goal / figure()), _LEAST_GROWTH, 2)
+        growth = np.clip(np.sqrt(goal / measure()), _LEAST_GROWTH, 2)
         size = min(ceil(size * growth), most)
         subset.grow(size)
-    if figure() < goal:
+    if measure() < goal:
         return size
 
     # The figure is noisy, so fewer may do. Try the very subsets that those sizes would give.
     best = subset.state
-    reached = figure()
+    reached = measure()
     too_few = 0
     while size > max(too_few + 1, subset.least):
         is_close = reached <= _MOST_OVERSHOOT * goal
@@ -206,10 +206,10 @@ def grow_to_goal(subset: AnchoredSearch, goal: float, figure: Callable[[], float
         fewer = max(min(fewer, size - 1), subset.least)
         subset.clear()
         subset.grow(fewer)
-        if figure() >= goal:
+        if measure() >= goal:
             best = subset.state
             size = fewer
-            reached = figure()
+            reached = measure()
             too_few = too_few if too_few < size else 0
         elif is_close:
             break

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.runtime import jit_inline, jit_sums
-from pymc_stein.numerics.simd import WIDTH, load, load_pairs, padded_size, splat
+from pymc_stein.numerics.simd import WIDTH, load, load_pairs, pad_to_blocks, splat
 
 STEP = 65_536
 """The gap between neighbouring packed values, as `load_pairs` reads them."""
@@ -23,7 +23,7 @@ class Packed:
     """Room for `count` draws, which `fill` writes."""
 
     def __init__(self, count: int, width: int) -> None:
-        blocks = padded_size(count) // WIDTH
+        blocks = pad_to_blocks(count) // WIDTH
         self.words = np.empty((blocks, width, WIDTH), np.int32)
         self.scales = np.full((blocks, 2, WIDTH), _LEAST_SCALE, np.float32)
         self.score_norms = np.empty(count)

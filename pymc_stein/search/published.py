@@ -38,7 +38,7 @@ from pymc_stein.numerics.runtime import (
     jit_sums,
     share_out,
 )
-from pymc_stein.numerics.simd import WIDTH, load, lowest, padded_size, store
+from pymc_stein.numerics.simd import WIDTH, load, lowest, pad_to_blocks, store
 from pymc_stein.numerics.statistics import safe_divide
 from pymc_stein.search.packing import STEP, Packed, rescale, sum_block
 
@@ -63,12 +63,12 @@ def thin_greedily(
     """
     count = len(sample)
     chosen = np.empty(size, np.intp)
-    laplacians = partial(sample.laplacians, scale=kernel.unit, planned=size)
+    laplacians = partial(sample.compute_laplacians, scale=kernel.unit, planned=size)
     pending = np.zeros(count, bool)
     objective = SteinObjective(kernel, sample, size, threads)
     if settings.method == "regularized":
         if sample.logp is not None:
-            weight = kernel.length_scale**2 * settings.entropy_weight_at(size)
+            weight = kernel.length_scale**2 * settings.resolve_entropy_weight(size)
             objective.drift[:count] = weight * (sample.logp.max() - sample.logp)
         if callable(sample.hessian_diag):
             pending[:] = True
@@ -102,7 +102,7 @@ class _Draws(NamedTuple):
     """The factors of blur(x) and r(x), and an upper bound on |F|^2."""
 
 
-class _Terms(NamedTuple):
+class _Summands(NamedTuple):
     """The objective at some draws is base + t * drift + sums, within its margins."""
 
     base: Array
@@ -138,11 +138,11 @@ class SteinObjective:
         self._packed.fill(sample.points, sample.scores, self._draws.frame)
         diagonal = self._packed.score_norms
         diagonal += 2 * kernel.beta * kernel.dimension
-        self.base = np.full(padded_size(count), np.inf)
+        self.base = np.full(pad_to_blocks(count), np.inf)
         """k(x, x) and whatever is added to it; infinite where x may not be chosen."""
         np.minimum(diagonal, 1e300, out=self.base[:count])
         self.drift = np.zeros(len(self.base))
-        self._terms = _Terms(
+        self._summands = _Summands(
             base=self.base,
             drift=self.drift,
             sums=np.zeros(len(self.base), np.float32),
@@ -158,29 +158,31 @@ class SteinObjective:
         """Split the pass between threads, once the regularisers are in place."""
         words = self._packed.words
         with np.errstate(over="ignore"):  # `base` only rises, so its copy stays a lower bound
-            by_block = _Terms(
+            by_block = _Summands(
                 base=self.base.astype(np.float32).reshape(-1, WIDTH),
                 drift=self.drift.astype(np.float32).reshape(-1, WIDTH),
-                sums=self._terms.sums.reshape(-1, WIDTH),
-                margins=self._terms.margins[..., WIDTH:].copy(),
-                floors=self._terms.floors,
+                sums=self._summands.sums.reshape(-1, WIDTH),
+                margins=self._summands.margins[..., WIDTH:].copy(),
+                floors=self._summands.floors,
             )
         count = np.clip(words.nbytes // BYTES_A_THREAD, 1, MOST_THREADS)
         splits = [np.array_split(array, count) for array in (words, self._packed.scales, *by_block)]
-        pieces = zip(*splits, strict=True)
-        return [partial(_update, self._draws, *piece[:2], _Terms(*piece[2:])) for piece in pieces]
+        return [
+            partial(_update, self._draws, words, scales, _Summands(*summands))
+            for words, scales, *summands in zip(*splits, strict=True)
+        ]
 
     def find_winner(self) -> int:
         """Return the first draw of least objective."""
-        return _find_winner(self._draws, self._terms, self._exact, self._size)
+        return _find_winner(self._draws, self._summands, self._exact, self._size)
 
     def estimate_values(self, rows: Array) -> Array:
         """Return the objective at some draws, from the 16-bit sums."""
-        return self.base[rows] + (self._size + 1) * self.drift[rows] + self._terms.sums[rows]
+        return self.base[rows] + (self._size + 1) * self.drift[rows] + self._summands.sums[rows]
 
     def add(self, index: int) -> None:
         """Choose a draw."""
-        _choose(self._draws, self._terms.sums, self._terms.margins, self._size, index)
+        _choose(self._draws, self._summands.sums, self._summands.margins, self._size, index)
         share_out(self._threads, self._updates, self._size)
         self._size += 1
 
@@ -224,7 +226,7 @@ def _find_margins(scales: Array, diagonal: Array, width: int, beta: float) -> Ar
 
 
 @jit_inline
-def _error(margins: Array, slack: Array, block: int, lane: int) -> float:
+def _bound_error(margins: Array, slack: Array, block: int, lane: int) -> float:
     return slack[0] * margins[block, 0, lane] + slack[1] * margins[block, 1, lane]
 
 
@@ -243,7 +245,7 @@ def _choose(draws: _Draws, sums: Array, margins: Array, size: int, index: int) -
         diagonal += score * score
     distance = np.sqrt(distance)
     radius = np.sqrt(diagonal)
-    slack[2] += sums[index] + _error(margins, slack, index // WIDTH, index % WIDTH) + diagonal
+    slack[2] += sums[index] + _bound_error(margins, slack, index // WIDTH, index % WIDTH) + diagonal
     slack[0] = 2 * np.sqrt(abs(slack[2]))
     ulps = 2 * radius * (8 + np.sqrt(width) + 2 * distance) + slack[0]
     slack[1] = np.hypot(slack[1], 3 * _ULP * ulps)
@@ -252,9 +254,9 @@ def _choose(draws: _Draws, sums: Array, margins: Array, size: int, index: int) -
 
 
 @jit
-def _update(draws: _Draws, words: Array, scales: Array, terms: _Terms, last: int) -> None:
+def _update(draws: _Draws, words: Array, scales: Array, summands: _Summands, last: int) -> None:
     """Add the `last` chosen draw's row to some blocks' sums and renew their floors, in one pass."""
-    base, drift, sums, margins, floors = terms
+    base, drift, sums, margins, floors = summands
     slack = draws.slack
     draw = draws.chosen[last].astype(np.float32)
     for block in range(len(words)):
@@ -263,7 +265,7 @@ def _update(draws: _Draws, words: Array, scales: Array, terms: _Terms, last: int
         total = load(sums, block) + 2 * value
         store(sums, block, total)
         known = (1 - 8 * _ULP) * (load(base, block) + (last + 2) * load(drift, block))
-        floors[block] = lowest(known + total) - _error(margins, slack, block, 0)
+        floors[block] = lowest(known + total) - _bound_error(margins, slack, block, 0)
 
 
 @jit_sums
@@ -284,9 +286,9 @@ def _sum_exactly(draws: _Draws, size: int, i: int, cell: Array) -> float:
 
 
 @jit
-def _find_winner(draws: _Draws, terms: _Terms, exact: Array, size: int) -> int:
+def _find_winner(draws: _Draws, summands: _Summands, exact: Array, size: int) -> int:
     """Return the first draw of least objective. NaN bounds fail every test, and so contend."""
-    base, drift, sums, margins, floors = terms
+    base, drift, sums, margins, floors = summands
     slack = draws.slack
     ceiling = np.inf
     contenders = []
@@ -299,7 +301,7 @@ def _find_winner(draws: _Draws, terms: _Terms, exact: Array, size: int) -> int:
         for lane in range(min(WIDTH, len(exact) - block * WIDTH)):
             i = block * WIDTH + lane
             value = base[i] + (size + 1) * drift[i] + sums[i]
-            error = _error(margins, slack, block, lane)
+            error = _bound_error(margins, slack, block, lane)
             if not value - error > ceiling and base[i] < np.inf:
                 contenders.append((i, value - error))
                 ceiling = value + error if value + error < ceiling else ceiling

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.runtime import share_out
-from pymc_stein.numerics.simd import padded_size
+from pymc_stein.numerics.simd import pad_to_blocks
 from pymc_stein.search.terms import JointTerm, QuantityTerm
 
 _KEPT_BYTES = 2**26  # of kernel rows; a chosen draw's row is needed again at every pass
@@ -67,7 +67,7 @@ class Subset:
         changes = 0
         for place in places:
             holder = self.chosen[place]
-            row = self._row(holder)
+            row = self._fetch_row(holder)
             values = np.subtract(self._values, row, out=self._scratch)
             held = values[holder]
             values += self._barred
@@ -93,16 +93,16 @@ class Subset:
         order = np.empty(len(chosen), np.intp)
         for step in range(len(chosen)):
             order[step] = place = step if step < fixed else values.argmin()
-            values += self._row(chosen[place])[chosen]
+            values += self._fetch_row(chosen[place])[chosen]
             values[place] = np.inf
         return chosen[order]
 
     def _enter(self, index: int) -> None:
-        self._values += self._row(index)
+        self._values += self._fetch_row(index)
         if self.unique:
             self._barred[index] = np.inf
 
-    def _row(self, index: int) -> Array:
+    def _fetch_row(self, index: int) -> Array:
         row = self._rows.get(index)
         if row is None:
             row = self._compute_row(index)
@@ -126,6 +126,6 @@ class Subset:
         return row
 
     def _pad(self, values: Array | float, padding: float = 0.0) -> Array:
-        padded = np.full(padded_size(self.count), padding, np.float32)
+        padded = np.full(pad_to_blocks(self.count), padding, np.float32)
         padded[: self.count] = np.minimum(values, _LARGEST_VALUE)
         return padded

@@ -28,7 +28,7 @@ from pymc_stein.draws.kernel import SteinKernel, stein_value
 from pymc_stein.numerics import Array, Track
 from pymc_stein.numerics.rows import chunks
 from pymc_stein.numerics.runtime import jit
-from pymc_stein.numerics.simd import WIDTH, load, magnitude, padded_size, root, splat, store
+from pymc_stein.numerics.simd import WIDTH, load, magnitude, pad_to_blocks, root, splat, store
 from pymc_stein.numerics.statistics import safe_divide
 from pymc_stein.search.packing import Packed, sum_block
 
@@ -94,7 +94,7 @@ class JointTerm:
         norms, distances = features.cloud
         weights = features.weights
         self._packed = _pack(features, rows, with_scores=shares.stein > 0)
-        self._norms = np.zeros(padded_size(len(rows)), np.float32)
+        self._norms = np.zeros(pad_to_blocks(len(rows)), np.float32)
         self._norms[: len(rows)] = norms[rows]
         self._draw = np.empty((2, features.sample.dimension), np.float32)
 
@@ -136,7 +136,7 @@ def _pack(features: Features, rows: Array, with_scores: bool) -> Packed:
         points = features.whiten(rows[part]).astype(float)
         slopes = np.zeros_like(points)
         if with_scores and scores is not None:
-            whitened = features.whitening.scores(scores[rows[part]])
+            whitened = features.whitening.apply_to_scores(scores[rows[part]])
             np.clip(whitened, -_LARGEST_SCORE, _LARGEST_SCORE, slopes)
         packed.fill(points, slopes, frame, part.start)
     return packed
@@ -210,13 +210,13 @@ class QuantityTerm:
 
         self._factors = np.hstack([_compute_factors(*pair) for pair in tables]).astype(np.float32)
         width = self._factors.shape[1]
-        self._blocks = np.empty((padded_size(len(rows)) // WIDTH, width, WIDTH), np.float32)
+        self._blocks = np.empty((pad_to_blocks(len(rows)) // WIDTH, width, WIDTH), np.float32)
         self._draw = np.empty((2, width), np.float32)
         self.diagonal = np.zeros(len(rows))
         _, variances, squares = self._factors
-        padded = np.resize(rows, padded_size(len(rows)))
+        padded = np.resize(rows, pad_to_blocks(len(rows)))
         for part in chunks(len(rows), width, multiple=WIDTH):
-            blocks = slice(part.start // WIDTH, padded_size(part.stop) // WIDTH)
+            blocks = slice(part.start // WIDTH, pad_to_blocks(part.stop) // WIDTH)
             some = padded[blocks.start * WIDTH : blocks.stop * WIDTH]
             values = np.vstack([table.values.take(some, axis=1) for table, _ in tables])
             self._blocks[blocks] = values.reshape(width, -1, WIDTH).swapaxes(0, 1)

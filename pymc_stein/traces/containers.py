@@ -27,7 +27,7 @@ SOURCE_LABELS = ("source_chain", "source_draw", "source_warmup")
 def read_groups(idata: Container) -> dict[str, xr.Dataset]:
     """Return the groups by name, without copying. Bare draws are taken as the posterior."""
     if isinstance(idata, pd.DataFrame):
-        return {"posterior": table_to_posterior(idata)}
+        return {"posterior": read_table(idata)}
     if isinstance(idata, xr.DataArray) and idata.name is not None:
         return {"posterior": idata.to_dataset()}
     if isinstance(idata, xr.Dataset):
@@ -64,7 +64,7 @@ def write_groups(groups: dict[str, xr.Dataset], like: Container) -> Container:
     return tree
 
 
-def default_labeller() -> Any:
+def make_labeller() -> Any:
     """Return ArviZ's labeller."""
     return import_module("arviz.labels" if _ARVIZ_0 else "arviz_base.labels").BaseLabeller()
 
@@ -99,7 +99,7 @@ def _migrate_from_1(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     return migrated | {DIAGNOSTICS: diagnostics}
 
 
-def table_to_posterior(table: pd.DataFrame) -> xr.Dataset:
+def read_table(table: pd.DataFrame) -> xr.Dataset:
     """Label each draw by its row's position. A column or index level ``chain`` gives the chains."""
     columns = {str(name): column for name, column in read_columns(table).items()}
     chain = columns.pop("chain", np.zeros(len(table), int))

@@ -57,7 +57,7 @@ class Convergence(NamedTuple):
     def chains_disagree(self) -> bool:
         return self.input_rhat > _APART_RHAT
 
-    def faults(self) -> list[str]:
+    def describe_faults(self) -> list[str]:
         """Describe the figures that are bad."""
         count = self.input_divergences
         descriptions = {

@@ -38,7 +38,7 @@ class DrawGroup:
             self.chain_order = np.asarray(self.labels.codes[0])
 
     @classmethod
-    def of(cls, name: str, dataset: xr.Dataset) -> "DrawGroup | None":
+    def read(cls, name: str, dataset: xr.Dataset) -> "DrawGroup | None":
         """Return None if the dataset holds no draws."""
         if "draw" in dataset.dims:
             return cls(name, dataset, ("chain", "draw") if "chain" in dataset.dims else ("draw",))
@@ -54,7 +54,7 @@ class DrawGroup:
         if self.labels.is_unique:
             return np.zeros(0, int)
         repeats = np.flatnonzero(self.labels.duplicated())
-        firsts = self.positions(self.labels[repeats])
+        firsts = self.find_positions(self.labels[repeats])
         differs = np.zeros(len(repeats), bool)
         for name in self.dataset.data_vars:
             later = self.gather(name, repeats, _COMPARED_SCALARS)
@@ -73,7 +73,7 @@ class DrawGroup:
                 "every group, for example with assign_coords(chain=range(n_chains))."
             )
 
-    def positions(self, labels: pd.MultiIndex) -> NDArray:
+    def find_positions(self, labels: pd.MultiIndex) -> NDArray:
         """Return where each label first occurs, or -1."""
         if self.labels.is_unique:
             return self.labels.get_indexer(labels)
@@ -82,10 +82,10 @@ class DrawGroup:
 
     def locate(self, labels: pd.MultiIndex) -> NDArray | None:
         """Return the positions of `labels`, or None unless each names one draw."""
-        positions = self.positions(labels)
+        positions = self.find_positions(labels)
         return positions if (positions >= 0).all() and not len(self._ambiguous) else None
 
-    def other_dims(self, variable: xr.Variable) -> tuple[Hashable, ...]:
+    def list_other_dims(self, variable: xr.Variable) -> tuple[Hashable, ...]:
         """Return a variable's dimensions within one draw."""
         return tuple(dim for dim in variable.dims if dim not in self.sample_dims)
 
@@ -104,17 +104,17 @@ class DrawGroup:
 
         With `most`, load only about that many of its scalars, evenly spaced.
         """
-        sizes = [self.dataset.sizes[dim] for dim in self.other_dims(self.dataset.variables[name])]
-        picks = [
-            np.arange(0, *pair) for pair in zip(sizes, _choose_strides(sizes, most), strict=True)
-        ]
+        dims = self.list_other_dims(self.dataset.variables[name])
+        sizes = [self.dataset.sizes[dim] for dim in dims]
+        pairs = zip(sizes, _choose_strides(sizes, most), strict=True)
+        picks = [np.arange(0, size, stride) for size, stride in pairs]
         return self.gather_part(name, positions, picks)
 
     def gather_part(self, name: Hashable, positions: NDArray, picks: Sequence[NDArray]) -> NDArray:
         """Like `gather`, but load only the given positions along each of the other axes."""
         variable = self.dataset.variables[name]
         *outer, inner = self.sample_dims
-        dims = self.other_dims(variable)
+        dims = self.list_other_dims(variable)
         # Files are read in rising order, and xarray takes only slices of a repeated dimension.
         has_distinct_dims = len(set(dims)) == len(dims)
         read = [
@@ -132,8 +132,8 @@ class DrawGroup:
         chain_starts = np.flatnonzero(np.diff(chains[order])) + 1
         for rows in np.split(order, chain_starts) if len(order) else ():
             wanted, repeats = np.unique(draws[rows], return_inverse=True)
-            cuts = map(_as_slice, picks)
-            indexers = {inner: _as_slice(wanted)} | dict.fromkeys(outer, chains[rows[0]])
+            cuts = map(_make_slice, picks)
+            indexers = {inner: _make_slice(wanted)} | dict.fromkeys(outer, chains[rows[0]])
             part = variable[
                 tuple(indexers[dim] if dim in indexers else next(cuts) for dim in variable.dims)
             ]
@@ -145,7 +145,7 @@ class DrawGroup:
         return values
 
 
-def _as_slice(positions: NDArray) -> slice | NDArray:
+def _make_slice(positions: NDArray) -> slice | NDArray:
     """Turn rising positions into a slice if they are evenly spaced, which is read much faster."""
     steps = np.unique(np.diff(positions))
     if len(steps) > 1 or not len(positions):

@@ -28,7 +28,7 @@ class Trace:
         self.draw_groups = {
             name: group
             for name, dataset in self.groups.items()
-            if (group := DrawGroup.of(name, dataset)) is not None
+            if (group := DrawGroup.read(name, dataset)) is not None
         }
         self.posterior = self._require("posterior", "Pass what pm.sample returned.")
         self.include_warmup = include_warmup
@@ -98,11 +98,11 @@ class Trace:
 
     def match(self, name: str, dataset: xr.Dataset) -> "Located":
         """Find every row, by its labels, in values that the user computed from the posterior."""
-        group = DrawGroup.of(name, dataset)
+        group = DrawGroup.read(name, dataset)
         if group is None:
             raise ValueError(f"{name} must run over chain and draw, but has {list(dataset.dims)}.")
         group.require_clear_labels()
-        positions = group.positions(self.labels)
+        positions = group.find_positions(self.labels)
         if missing := int(np.count_nonzero((positions < 0) | self.warmup)):
             raise ValueError(
                 f"{name} is missing {missing} of the trace's {len(self)} draws, which are matched "
@@ -213,10 +213,10 @@ class Located:
         main = sampled.group
         twin = tuned.group
         late = main.gather(name, sampled.positions, most)
-        dims = main.other_dims(main.dataset.variables[name])
+        dims = main.list_other_dims(main.dataset.variables[name])
         labels = {dim: main.dataset[dim] for dim in dims if dim in main.dataset.indexes}
         aligned = twin.dataset[[name]].sel(labels)
-        if twin.other_dims(aligned.variables[name]) != dims:
+        if twin.list_other_dims(aligned.variables[name]) != dims:
             aligned = aligned.transpose(..., *dims)
         early = DrawGroup(twin.name, aligned, twin.sample_dims).gather(name, tuned.positions, most)
         values = np.empty((len(self), *late.shape[1:]), late.dtype)

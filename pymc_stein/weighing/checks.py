@@ -9,8 +9,8 @@ from pymc_stein.draws.sample import Sample, WeightedSample
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import ROUGH_DRAWS, chunks, space_evenly, split_chains
 from pymc_stein.numerics.statistics import (
-    between_fraction,
     effective_size,
+    measure_between,
     safe_divide,
     weighted_moments,
 )
@@ -82,7 +82,7 @@ def are_beyond_chance(changes: Changes, sample: Sample, base: Array) -> bool:
 def _count_independent(sample: Sample, weights: Array, size: float) -> Array:
     """Return about how many each coordinate holds, by batch means."""
     batches = np.arange(len(sample)) * _BATCHES // len(sample)
-    between = between_fraction(sample.points, weights, batches)
+    between = measure_between(sample.points, weights, batches)
     return (_BATCHES - 1) / np.maximum(between, (_BATCHES - 1) / size)
 
 
@@ -99,20 +99,20 @@ def judge_correction(
     size_after = effective_size(corrected, sample.first)
     shift, stretch = changes
 
-    def excess(for_means: Array | float, for_spreads: float) -> Array:
+    def measure_excess(for_means: Array | float, for_spreads: float) -> Array:
         """Return each change over what chance explains, given so many independent draws."""
         return np.maximum(
             np.abs(shift) / _LARGE_SHIFT * np.sqrt(np.minimum(for_means / _ENOUGH_DRAWS, 1)),
             np.abs(stretch) / _LARGE_STRETCH * np.sqrt(min(for_spreads / _ENOUGH_DRAWS, 1)),
         )
 
-    if_independent = excess(size_before, size_before)
+    if_independent = measure_excess(size_before, size_before)
     if if_independent.max() < 1 and size_before < _LARGE_LOSS * size_after:
         return None
     independent = _count_independent(sample, past_burn_in, size_before)
     # A spread mixes as slowly as whatever sets it, which may be any other coordinate.
     slowest = float(independent.min())
-    unexplained = excess(independent, slowest)
+    unexplained = measure_excess(independent, slowest)
     mixes_slowly = slowest < min(size_before / _SLOW_MIXING, _ENOUGH_DRAWS)
     is_explained = mixes_slowly and unexplained.max() < 1
     worst = int((if_independent if is_explained else unexplained).argmax())
@@ -130,7 +130,7 @@ def judge_correction(
     )
 
 
-def median_and_cap(points: Array) -> tuple[Array, Array]:
+def find_median_and_cap(points: Array) -> tuple[Array, Array]:
     """Return each column's rough median, and a cap on distances from it.
 
     A spread is the mean capped distance, as a few draws from a heavy tail would swing an sd.
@@ -144,7 +144,7 @@ def measure_changes(points: Array, base: Array, weights: Array) -> Changes:
     """Compare the points under `weights` with the same under `base`."""
     old_mean, old_sd = weighted_moments(points, base)
     new_mean, new_sd = weighted_moments(points, weights)
-    median, cap = median_and_cap(points)
+    median, cap = find_median_and_cap(points)
     both = np.array([base, weights])
     old_spread, new_spread = np.sum(
         [
@@ -168,7 +168,7 @@ def find_disagreement(sample: Sample, weights: Array, skipped: list[str]) -> int
     if count * (1 - chance) < _LEAST_DEGREES_OF_FREEDOM:
         skipped.append("chains that disagree")
         return None
-    fractions = (between_fraction(sample.points, weights, sample.chain) - chance) / (1 - chance)
+    fractions = (measure_between(sample.points, weights, sample.chain) - chance) / (1 - chance)
     return int(fractions.argmax()) if fractions.max() >= _LARGE_DISAGREEMENT else None
 
 

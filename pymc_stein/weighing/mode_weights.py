@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import gammaincinv, logsumexp, softmax
 
-from pymc_stein.draws.geometry import Whitening, matrix_powers
+from pymc_stein.draws.geometry import Whitening, raise_to_powers
 from pymc_stein.draws.sample import Sample
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import space_evenly
@@ -52,7 +52,7 @@ def weigh_modes(
     is_sure = bool(errors.max() <= _SURE_ERROR)
     chains_agree = False
     if crosses_freely:
-        chains_agree = _error_between_chains(memberships, sample.chain, base) < _FREE_CROSSING
+        chains_agree = _measure_chain_error(memberships, sample.chain, base) < _FREE_CROSSING
         variances = safe_divide(estimates * (1 - estimates) + 1 / counts, counts) + errors**2
         # A rough estimate's error is itself rough, so it is no evidence against chains that agree.
         is_evidence = is_sure if chains_agree else is_usable
@@ -85,7 +85,7 @@ def weigh_modes(
     return estimates if is_usable else proportions, findings
 
 
-def _error_between_chains(memberships: Array, chain: Array, base: Array) -> float:
+def _measure_chain_error(memberships: Array, chain: Array, base: Array) -> float:
     """Return the largest standard error of a proportion, by how much it differs between chains."""
     masses = np.bincount(chain, base)
     if (count := np.count_nonzero(masses)) < 2:
@@ -178,8 +178,9 @@ def estimate_log_mass(
         in_fold = folds == fold
         if np.count_nonzero(~in_fold) < 2:
             return np.nan, np.inf
-        others = weights[~in_fold] / weights[~in_fold].sum()
-        terms[in_fold] += _log_g(points[in_fold], points[~in_fold], scores[~in_fold], others)
+        rest = ~in_fold
+        shares = weights[rest] / weights[rest].sum()
+        terms[in_fold] += _evaluate_normal(points[in_fold], points[rest], scores[rest], shares)
     if np.isneginf(terms).all():
         return np.nan, np.inf
     total = logsumexp(terms)
@@ -188,7 +189,7 @@ def estimate_log_mass(
     return float(-total), float(max(np.linalg.norm(deviations), np.linalg.norm(batches)))
 
 
-def _log_g(others: Array, points: Array, scores: Array, weights: Array) -> Array:
+def _evaluate_normal(others: Array, points: Array, scores: Array, weights: Array) -> Array:
     """Evaluate the normal that is fitted to some weighted points and scores at other points."""
     mean, sd = weighted_moments(points, weights)
     moving = sd > 0
@@ -196,18 +197,18 @@ def _log_g(others: Array, points: Array, scores: Array, weights: Array) -> Array
     others = (others - mean)[:, moving] / sd[moving]
     scores = scores[:, moving] * sd[moving]
     mean_score = weights @ scores
-    root = _precision_root(points, scores - mean_score, weights)
+    root = _fit_precision_root(points, scores - mean_score, weights)
     radii = np.square(others @ root - np.linalg.solve(root, mean_score)).sum(axis=1)
     log_g = np.linalg.slogdet(root)[1] - np.log(sd[moving]).sum() - radii / 2
     return np.where(radii < 2 * gammaincinv(points.shape[1] / 2, _COVERED), log_g, -np.inf)
 
 
-def _precision_root(points: Array, scores: Array, weights: Array) -> Array:
+def _fit_precision_root(points: Array, scores: Array, weights: Array) -> Array:
     """Return W with W W' the geometric mean of the scores' covariance and the points' inverse."""
     if _DRAWS_A_COORDINATE * points.shape[1] * (weights @ weights) < 1:
-        whitening = Whitening.full(points, weights)
+        whitening = Whitening.fit(points, weights)
         if whitening.dimension == points.shape[1]:
-            scores = whitening.scores(scores)
+            scores = whitening.apply_to_scores(scores)
             curvature = (scores.T * weights) @ scores + _LEAST_CURVATURE * np.eye(points.shape[1])
-            return whitening.inverse_root @ matrix_powers(curvature, 0.25)[0]
+            return whitening.inverse_root @ raise_to_powers(curvature, 0.25)[0]
     return np.diag((weights @ scores**2 + _LEAST_CURVATURE) ** 0.25)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from pymc_stein.draws.geometry import matrix_powers
+from pymc_stein.draws.geometry import raise_to_powers
 from pymc_stein.numerics import Array
 from pymc_stein.numerics.rows import GOLDEN_STEP, ROUGH_DRAWS, space_evenly
-from pymc_stein.numerics.statistics import equal_weights, means_by_label, safe_divide
+from pymc_stein.numerics.statistics import average_by_label, equal_weights, safe_divide
 
 _SMALLEST_MODE = 10  # draws; fewer cannot show a slope
 _MOST_MODES = 32  # each is weighed on its own
@@ -69,18 +69,18 @@ def find_cores(points: Array, scores: Array, chain: Array) -> Cores | None:
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(values.T)))
     independent = axes[:, variances > 1e-10 * variances[-1]]
     parts = [values[rows] @ independent for rows in leaves]
-    roots = [_precision_root(part) for part in parts]
+    roots = [_fit_precision_root(part) for part in parts]
     return Cores(
         directions=basis @ independent, centers=[part.mean(axis=0) for part in parts], roots=roots
     )
 
 
-def _precision_root(values: Array) -> Array:
+def _fit_precision_root(values: Array) -> Array:
     """Shrunk toward the diagonal, as a mode may have few draws."""
     covariance = np.atleast_2d(np.cov(values.T))
     sd = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(sd, sd) + np.eye(len(sd)) * len(sd) / len(values) ** 2
-    return matrix_powers(correlation, -0.5)[0] / sd[:, None]
+    return raise_to_powers(correlation, -0.5)[0] / sd[:, None]
 
 
 def _cut(points: Array, scores: Array, chain: Array) -> tuple[Array, Array] | None:
@@ -95,17 +95,18 @@ def _cut(points: Array, scores: Array, chain: Array) -> tuple[Array, Array] | No
     standardized -= standardized.mean(axis=0)
     sd = np.sqrt(np.einsum("ij,ij->j", standardized, standardized) / len(standardized))
     standardized /= sd
-    root, inverse_root = matrix_powers(standardized.T @ standardized / len(standardized), 0.5, -0.5)
+    correlation = standardized.T @ standardized / len(standardized)
+    root, inverse_root = raise_to_powers(correlation, 0.5, -0.5)
     whitened = standardized @ inverse_root
     rows = _pick_rows(np.einsum("ij,ij->i", whitened, whitened))
 
-    def whitened_scores(rows: Array | slice) -> Array:
+    def whiten_scores(rows: Array | slice) -> Array:
         return scores[rows].take(columns, axis=1) * sd @ root
 
-    proposals = _propose_directions(whitened[rows], whitened_scores(rows), root, chain[rows])
+    proposals = _propose_directions(whitened[rows], whiten_scores(rows), root, chain[rows])
     depths = _find_valleys(proposals @ whitened[rows].T)[0]
     promising = [best for best in np.argsort(-depths)[:_TRIED] if depths[best] > _PROMISING]
-    all_scores = whitened_scores(slice(None if promising else 0))
+    all_scores = whiten_scores(slice(None if promising else 0))
     for best in promising:
         if found := _refine_cut(proposals[best], whitened, all_scores):
             refined, place = found
@@ -131,21 +132,21 @@ def _propose_directions(points: Array, scores: Array, root: Array, chain: Array)
     Between modes the draws spread far while the scores stay large, which no normal allows.
     """
 
-    def leading(values: Array) -> Array:
+    def find_leading(values: Array) -> Array:
         return np.linalg.eigh(values.T @ values)[1][:, -_PROPOSALS:].T
 
     radii = np.einsum("ij,ij->i", points, points)
     stretches = chain + np.arange(len(points)) * _STRETCHES // len(points)
     outermost = points[np.argsort(-radii)[: _PROPOSALS * _SMALLEST_MODE : _SMALLEST_MODE]]
     # Within the directions between modes, each one's draws point away from all the others.
-    between = leading(scores)
+    between = find_leading(scores)
     centers = points[space_evenly(len(points), 2 * _PROPOSALS, 0.5)] @ between.T @ between
     return np.vstack(
         [
             between,
-            leading(root),
+            find_leading(root),
             root[:_PROPOSALS],
-            leading(means_by_label(points, equal_weights(len(points)), stretches)[0]),
+            find_leading(average_by_label(points, equal_weights(len(points)), stretches)[0]),
             outermost,
             centers,
             radii @ points,  # the skew

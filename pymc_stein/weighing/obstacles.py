@@ -65,11 +65,11 @@ class _Ends(NamedTuple):
     scores: Array
 
     @classmethod
-    def at(cls, points: Array, evaluate: Evaluate) -> "_Ends":
+    def probe(cls, points: Array, evaluate: Evaluate) -> "_Ends":
         logp, scores = evaluate(points)
         return cls(points=points, logp=logp, scores=scores)
 
-    def of(self, rows: Array) -> "_Ends":
+    def take(self, rows: Array) -> "_Ends":
         return _Ends(points=self.points[rows], logp=self.logp[rows], scores=self.scores[rows])
 
 
@@ -89,28 +89,29 @@ def probe_for_boundary(
     )
     reached = near.points.copy()
     reached[:, :width] += (sample.continuous[heads] - sample.continuous[tails]) / 2
-    far = _Ends.at(reached, evaluate)
+    far = _Ends.probe(reached, evaluate)
     tolerance = _SMALLEST_JUMP + _ROUNDING_ULPS * precision * np.abs(near.logp)
     lowest = near.logp - _REACH - width
 
     for halving in range(_HALVINGS + 1):
-        suspect = (_mismatch(near, far) > tolerance) & (np.fmax(near.logp, far.logp) > lowest)
+        is_reached = np.fmax(near.logp, far.logp) > lowest
+        suspect = is_reached & (_measure_mismatch(near, far) > tolerance)
         if np.count_nonzero(suspect) < _LEAST_HITS:
             return None
-        near = near.of(suspect)
-        far = far.of(suspect)
+        near = near.take(suspect)
+        far = far.take(suspect)
         tolerance = tolerance[suspect]
         lowest = lowest[suspect]
         if halving < _HALVINGS:
-            middle = _Ends.at((near.points + far.points) / 2, evaluate)
-            first_half = _mismatch(near, middle) >= _mismatch(middle, far)
+            middle = _Ends.probe((near.points + far.points) / 2, evaluate)
+            first_half = _measure_mismatch(near, middle) >= _measure_mismatch(middle, far)
             for near_part, far_part, value in zip(near, far, middle, strict=True):
                 far_part[first_half] = value[first_half]
                 near_part[~first_half] = value[~first_half]
     return near.points[0], far.points[0]
 
 
-def _mismatch(start: _Ends, end: _Ends) -> Array:
+def _measure_mismatch(start: _Ends, end: _Ends) -> Array:
     """Return the trapezoid rule's error along each segment."""
     with np.errstate(all="ignore"):
         steps = (end.points - start.points)[:, : start.scores.shape[1]]
@@ -198,7 +199,7 @@ def _has_jumps(sample: Sample, logp: Array, scores: Array, rows: Array, sd: Arra
     errors = np.zeros(len(pairs))
     for part in chunks(len(pairs), len(sd)):
         starts, stops = np.divmod(pairs[part], len(rows))
-        errors[part] = _mismatch(draws.of(rows[starts]), draws.of(rows[stops]))
+        errors[part] = _measure_mismatch(draws.take(rows[starts]), draws.take(rows[stops]))
     if not len(errors) or errors.max() < 2 * _SMALLEST_JUMP:
         return False
     top = errors > errors.max() / 2

@@ -12,16 +12,16 @@ from scipy.special import chdtri, ndtri
 
 from pymc_stein.draws.sample import Sample
 from pymc_stein.numerics import Array
-from pymc_stein.numerics.rows import chain_edges, chunks, split_chains
+from pymc_stein.numerics.rows import chunks, find_chain_edges, split_chains
 from pymc_stein.numerics.runtime import single_threaded_blas
 from pymc_stein.numerics.statistics import (
-    between_fraction,
     equal_weights,
+    measure_between,
     safe_divide,
     variance_of_sum,
     weighted_moments,
 )
-from pymc_stein.weighing.checks import mark_burn_in, median_and_cap
+from pymc_stein.weighing.checks import find_median_and_cap, mark_burn_in
 from pymc_stein.weighing.tilting import fit_weights
 
 _LEAST_SIZE = 30  # effective draws; weights that stop there have moved far enough to tell
@@ -36,15 +36,15 @@ class _Marginals:
 
     def __init__(self, points: Array) -> None:
         self._points = points
-        self._median, self._cap = median_and_cap(points)
+        self._median, self._cap = find_median_and_cap(points)
 
     def __len__(self) -> int:
         return 2 * self._points.shape[1]
 
-    def series(self, places: Array) -> Array:
+    def standardize(self, places: Array) -> Array:
         """Return a standardised row for each of some of them."""
         is_distance, columns = np.divmod(places, self._points.shape[1])
-        values = np.where(is_distance, self._distances(columns), self._points[:, columns])
+        values = np.where(is_distance, self._measure_distances(columns), self._points[:, columns])
         return safe_divide(values - values.mean(axis=0), values.std(axis=0)).T
 
     def measure_changes(self, before: Array, after: Array) -> Array:
@@ -60,9 +60,10 @@ class _Marginals:
         """Return a statistic of each one, computed for a few columns at a time."""
         parts = list(chunks(*self._points.shape[::-1]))
         of_points = [statistic(self._points[:, columns]) for columns in parts]
-        return np.hstack(of_points + [statistic(self._distances(columns)) for columns in parts])
+        of_distances = [statistic(self._measure_distances(columns)) for columns in parts]
+        return np.hstack(of_points + of_distances)
 
-    def _distances(self, columns: slice | Array) -> Array:
+    def _measure_distances(self, columns: slice | Array) -> Array:
         distances = np.abs(self._points[:, columns] - self._median[columns])
         return np.minimum(distances, self._cap[columns])
 
@@ -78,8 +79,9 @@ def measure_excess(sample: Sample) -> tuple[float, float]:
     marginals = _Marginals(sample.points)
     changes = abs(marginals.measure_changes(base, tilted.weights))
     largest = np.argsort(-changes)[:_MOST_TESTED]
-    errors = _standard_errors(marginals.series(largest), split_chains(sample.chain))
-    return float(np.max(changes[largest] / errors) / _limit(len(changes))), float(changes.max())
+    errors = _estimate_errors(marginals.standardize(largest), split_chains(sample.chain))
+    excess = np.max(changes[largest] / errors) / _find_limit(len(changes))
+    return float(excess), float(changes.max())
 
 
 def find_other_target(sample: Sample, weights: Array) -> str:
@@ -87,24 +89,24 @@ def find_other_target(sample: Sample, weights: Array) -> str:
 
     The run must show no burn-in, stuck chain or separate modes.
     """
-    chain_lengths = np.diff(chain_edges(sample.chain))
+    chain_lengths = np.diff(find_chain_edges(sample.chain))
     can_compare_chains = len(chain_lengths) > 1 and chain_lengths.min() >= _WELL_MIXED
     if not sample.healthy and not can_compare_chains:
         return ""
     marginals = _Marginals(sample.points)
     changes = abs(marginals.measure_changes(equal_weights(len(sample)), weights))
-    limit = _limit(len(changes))
+    limit = _find_limit(len(changes))
     if changes.max() * np.sqrt(len(sample)) < limit:  # even for independent draws
         return ""
 
     chains = split_chains(sample.chain)
     largest = np.argsort(-changes)[:_MOST_TESTED]
-    series = marginals.series(largest)
+    series = marginals.standardize(largest)
     differing = _find_difference(marginals, sample.chain) if can_compare_chains else None
     if differing is not None:
         # What lies between such chains is no error.
         series = np.hstack([_centre(series[:, rows]) for rows in chains])
-    excess = changes[largest] / _standard_errors(series, chains)
+    excess = changes[largest] / _estimate_errors(series, chains)
     if excess.max() < limit:
         return ""
     if differing is not None:
@@ -126,14 +128,14 @@ def _find_difference(marginals: _Marginals, chain: Array) -> int | None:
     """Return a quantity in which the chains differ beyond chance, if each of them mixes well."""
     chains = split_chains(chain)
     weights = equal_weights(len(chain))
-    fractions = marginals.apply(lambda values: between_fraction(values, weights, chain))
+    fractions = marginals.apply(lambda values: measure_between(values, weights, chain))
     suspects = np.argsort(-fractions)[:_MOST_TESTED]
-    series = marginals.series(suspects)
+    series = marginals.standardize(suspects)
     misfits = np.zeros(len(suspects))
     for rows in chains:
         within = _centre(series[:, rows])
         length = rows.stop - rows.start
-        error = _standard_errors(within, [slice(0, length)])
+        error = _estimate_errors(within, [slice(0, length)])
         spread = within.std(axis=1)
         if ((spread > 0) & (spread < error * np.sqrt(_WELL_MIXED))).any():
             return None
@@ -142,7 +144,7 @@ def _find_difference(marginals: _Marginals, chain: Array) -> int | None:
     return int(suspects[misfits.argmax()]) if misfits.max() > limit else None
 
 
-def _standard_errors(series: Array, chains: list[slice]) -> Array:
+def _estimate_errors(series: Array, chains: list[slice]) -> Array:
     """Return the standard error of each row's mean, but no less than that of independent draws."""
     independent = np.vecdot(series, series).clip(min=1)
     return np.sqrt(np.maximum(variance_of_sum(series, chains), independent)) / series.shape[1]
@@ -152,6 +154,6 @@ def _centre(series: Array) -> Array:
     return series - series.mean(axis=1, keepdims=True)
 
 
-def _limit(count: int) -> float:
+def _find_limit(count: int) -> float:
     """Return the standard errors that the largest of so many changes may reach by chance."""
     return float(-ndtri(_FALSE_ALARMS / 2 / count))

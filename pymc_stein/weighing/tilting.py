@@ -41,7 +41,7 @@ _BATCHES = 20  # long enough to outlast autocorrelation, and enough for a standa
 _STANDARD_ERRORS = 4  # so that good draws are almost never called narrow
 
 
-class Correction(NamedTuple):
+class Tilt(NamedTuple):
     """The outcome of `fit_weights`."""
 
     weights: Array
@@ -51,9 +51,7 @@ class Correction(NamedTuple):
     """The draws' width relative to the target's, where the usual identities leave it least."""
 
 
-def fit_weights(
-    points: Array, scores: Array, base: Array, first: Array, least_size: float
-) -> Correction:
+def fit_weights(points: Array, scores: Array, base: Array, first: Array, least_size: float) -> Tilt:
     """Tilt `base`, but only so far that the effective size stays at `least_size` or more."""
     floor = min(least_size, effective_size(base, first) / 2)
     live = np.flatnonzero(base)
@@ -74,7 +72,7 @@ def fit_weights(
         # Weights on so few draws can satisfy the identities and hide what is missing.
         original, _ = _find_narrowest(points, scores, base / base.sum())
         width = min(width, original) if original < BEYOND_REPAIR else width
-    return Correction(weights=weights, supported_size=size, width=width)
+    return Tilt(weights=weights, supported_size=size, width=width)
 
 
 def _find_most_violated(points: Array, scores: Array, center: Array, base: Array) -> Array | slice:
@@ -106,14 +104,14 @@ def _build_identities(points: Array, scores: Array, center: Array, extra: int = 
 
 
 def _build_whitened_identities(points: Array, scores: Array, weights: Array) -> Array:
-    whitening = Whitening.full(points, weights)
+    whitening = Whitening.fit(points, weights)
     width = points.shape[1]
     if whitening.dimension < width:
         return _build_identities(points, scores, whitening.center)
-    whitened = whitening.points(points)
+    whitened = whitening.apply(points)
     pairs = list(combinations(range(width), 2)) if width <= _ALL_PAIRS_UP_TO else []
     features = _build_identities(
-        whitened, whitening.scores(scores), np.zeros(width), extra=len(pairs)
+        whitened, whitening.apply_to_scores(scores), np.zeros(width), extra=len(pairs)
     )
     coordinates = np.ascontiguousarray(whitened.T)
     for row, (i, j) in zip(features[2 * width :], pairs, strict=True):
@@ -148,15 +146,15 @@ def _follow_ridges(features: Array, base: Array, ridge: float) -> Iterator[Array
     multipliers = np.zeros(len(features))
     for power in range(_RIDGE_DOUBLINGS):
         multipliers = minimize(
-            dual.value_and_gradient,
+            dual.evaluate,
             multipliers,
             args=(ridge * 2**power,),
             method="trust-ncg",
             jac=True,
-            hessp=dual.hessian_product,
+            hessp=dual.multiply_hessian,
             options={"gtol": _TOLERANCE * ridge, "maxiter": 100},
         ).x
-        yield dual.weights(multipliers)
+        yield dual.weigh(multipliers)
     yield base / base.sum()
 
 
@@ -168,7 +166,7 @@ class _Dual:
         self.log_base = np.log(base, out=np.full(len(base), -np.inf), where=base > 0)
         self._at = np.empty(0)
 
-    def weights(self, multipliers: Array) -> Array:
+    def weigh(self, multipliers: Array) -> Array:
         if not np.array_equal(multipliers, self._at):
             exponents = self.log_base + multipliers @ self.features
             peak = exponents.max()
@@ -183,13 +181,13 @@ class _Dual:
             self._means = self.features @ self._weights
         return self._weights
 
-    def value_and_gradient(self, multipliers: Array, ridge: float) -> tuple[float, Array]:
-        self.weights(multipliers)
+    def evaluate(self, multipliers: Array, ridge: float) -> tuple[float, Array]:
+        self.weigh(multipliers)
         penalty = ridge / 2 * multipliers @ multipliers
         return self._log_sum + penalty, self._means + ridge * multipliers
 
-    def hessian_product(self, multipliers: Array, vector: Array, ridge: float) -> Array:
-        weights = self.weights(multipliers)
+    def multiply_hessian(self, multipliers: Array, vector: Array, ridge: float) -> Array:
+        weights = self.weigh(multipliers)
         deviations = vector @ self.features - vector @ self._means
         return self.features @ (weights * deviations) + ridge * vector
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_stein.draws.sample import Sample, WeightedSample
 from pymc_stein.numerics import Array, Track
-from pymc_stein.numerics.rows import resample_evenly, stratify, working_size
+from pymc_stein.numerics.rows import limit_rows, resample_evenly, stratify
 from pymc_stein.numerics.statistics import effective_size, weighted_moments
 from pymc_stein.weighing.checks import (
     are_beyond_chance,
@@ -52,7 +52,7 @@ def _weigh_enough(
     sample: Sample, size: int, debias: bool, track: Track
 ) -> tuple[WeightedSample, Findings]:
     """Weigh ever more of a long trace, until that amply supports `size` draws."""
-    limit = working_size(size)
+    limit = limit_rows(size)
     while True:
         weighted = _take_working_part(sample, limit)
         if debias:
@@ -70,7 +70,7 @@ def _take_working_part(sample: Sample, limit: int) -> WeightedSample:
     if sample.weights is None:
         rows = stratify(len(sample), limit)
         part = sample.take(rows)
-        return WeightedSample(sample=part, rows=rows, weights=_base_weights(part))
+        return WeightedSample(sample=part, rows=rows, weights=_weigh_alike(part))
     weights = sample.weights
     if len(sample) > limit:
         weights = np.bincount(resample_evenly(weights, limit), minlength=len(sample))
@@ -116,7 +116,7 @@ def _find_obstacle(sample: Sample, skipped: list[str]) -> str:
     return f"{boundary}, so the gradient cannot be used to correct them" if boundary else ""
 
 
-def _base_weights(sample: Sample) -> Array:
+def _weigh_alike(sample: Sample) -> Array:
     """Weigh draws alike, but a chain that never moved as a single draw."""
     weights = np.ones(len(sample))
     for rows in sample.stuck_chains:
@@ -235,7 +235,7 @@ def _gather_findings(
 def _condense(weighted: WeightedSample, size: int) -> WeightedSample:
     """Resample a long trace down to the working size, since what follows is quadratic in it."""
     sample = weighted.sample
-    limit = working_size(size)
+    limit = limit_rows(size)
     if len(sample) <= limit:
         return weighted
     drawn = resample_evenly(weighted.weights, limit)

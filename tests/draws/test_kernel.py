@@ -20,7 +20,9 @@ def test_kernel_equals_symbolic_derivative(rng, beta):
         points.T[..., None], points.T, scores.T[..., None], scores.T
     )
     kernel = SteinKernel.fit(points, 1.7, beta, standardize=False)
-    np.testing.assert_allclose(kernel.matrix(points, scores, points, scores), expected, rtol=1e-11)
+    np.testing.assert_allclose(
+        kernel.evaluate(points, scores, points, scores), expected, rtol=1e-11
+    )
     np.testing.assert_allclose(stein_matrix(points, scores, 1.7, beta), expected, rtol=1e-11)
 
 

@@ -62,7 +62,7 @@ def test_auto_falls_back_when_it_must(rng, derivatives, source):
     model, posterior = logistic_model(*derivatives), dataset(x=rng.logistic(size=(400, 2)))
     sample = evaluated(posterior, model)
     np.testing.assert_allclose(
-        sample.hessian_diag.at(sample.points[0]), curvature(sample.points[0]), rtol=1e-6
+        sample.hessian_diag.evaluate(sample.points[0]), curvature(sample.points[0]), rtol=1e-6
     )
     thinned = pm.stein_thin(posterior, model, draws=20, method="regularized")
     assert thinned.stein_diagnostics.attrs["hessian"] == source
@@ -84,7 +84,7 @@ def test_censored_gamma_with_a_free_shape(rng):
     sample = evaluated(dataset(shape=rng.lognormal(0.7, 0.4, 40)), model)
     u = sample.points[0, 0] + np.array([-1e-3, 0, 1e-3])
     logp = stats.norm.logpdf(u) + stats.gamma.logpdf(1, np.exp(u)) + stats.gamma.logsf(3, np.exp(u))
-    assert sample.hessian_diag.at(sample.points[0]) == pytest.approx(
+    assert sample.hessian_diag.evaluate(sample.points[0]) == pytest.approx(
         logp @ [1, -2, 1] / 1e-6, rel=1e-4
     )
     assert sample.hessian_diag.source == "finite-difference"
@@ -112,19 +112,19 @@ def test_sparse_models_take_few_products_and_survive_a_changing_pattern(rng, mon
         pm.Potential("chain", -pt.sum((x[1:] - x[:-1]) ** 2) / 2 - coupling)
     sample = evaluated(dataset(x=rng.uniform(-1, 1, (40, 60))), model, hessian)
     expected = -np.array([1.0, *[2] * 58, 1])
-    np.testing.assert_allclose(sample.hessian_diag.at(sample.points[0]), expected, rtol=1e-6)
+    np.testing.assert_allclose(sample.hessian_diag.evaluate(sample.points[0]), expected, rtol=1e-6)
 
-    counts, products = [], HessianDiagonals._products
+    counts, products = [], HessianDiagonals._multiply
 
     def counting(self, point, vectors, source):
         counts.append(len(vectors))
         return products(self, point, vectors, source)
 
-    monkeypatch.setattr(HessianDiagonals, "_products", counting)
-    np.testing.assert_allclose(sample.hessian_diag.at(sample.points[1]), expected, rtol=1e-6)
+    monkeypatch.setattr(HessianDiagonals, "_multiply", counting)
+    np.testing.assert_allclose(sample.hessian_diag.evaluate(sample.points[1]), expected, rtol=1e-6)
     assert sum(counts) == 4
     expected[[10, 20]] -= 2 * 4**2
-    np.testing.assert_allclose(sample.hessian_diag.at(np.full(60, 4.0)), expected, rtol=1e-6)
+    np.testing.assert_allclose(sample.hessian_diag.evaluate(np.full(60, 4.0)), expected, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("error:Numba will use object mode")
@@ -134,7 +134,7 @@ def test_free_shape_parameters_have_exact_second_derivatives():
     x = np.geomspace(1e-3, 1e3, 24)
     np.testing.assert_allclose(trigamma(x), special.polygamma(1, x), rtol=1e-11)
     sample = evaluated(dataset(x=x[12:]), model)
-    assert sample.hessian_diag.at(np.array([2.0])) == pytest.approx(1 - np.pi**2 / 6)
+    assert sample.hessian_diag.evaluate(np.array([2.0])) == pytest.approx(1 - np.pi**2 / 6)
     assert sample.hessian_diag.source == "exact"
 
 

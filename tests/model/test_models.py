@@ -124,7 +124,9 @@ def test_points_and_derivatives(rng, build, caplog):
     ahead, behind = (np.array([at(x)[0] for x in points[0] + h]) for h in (steps, -steps))
     np.testing.assert_allclose(sample.scores[0], (ahead - behind) / 2e-4, rtol=1e-5, atol=1e-6)
     curvatures = (ahead - 2 * logp[0] + behind) / 1e-8
-    np.testing.assert_allclose(sample.hessian_diag.at(points[0]), curvatures, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(
+        sample.hessian_diag.evaluate(points[0]), curvatures, rtol=1e-4, atol=1e-4
+    )
     assert sample.describe_obstacle(sample) is None
     predicted = sample.predict(sample.points).values
     assert ("not matched" in caplog.text) == (build is scan)

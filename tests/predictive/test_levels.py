@@ -11,7 +11,9 @@ STREAM = Stream("y")
 
 def table(shape, chains=1, draws=100, seed=0, coordinate=0, stream=STREAM):
     noise = Noise(read_seed(seed), chains, draws)
-    return np.array([noise.levels(stream, row, shape, coordinate) for row in range(chains * draws)])
+    return np.array(
+        [noise.draw_levels(stream, row, shape, coordinate) for row in range(chains * draws)]
+    )
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(1, 1), (1, 2), (1, 100), (4, 100), (3, 7), (50, 1)])

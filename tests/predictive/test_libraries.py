@@ -122,10 +122,10 @@ def test_another_library_needs_only_an_adapter(rng):
         model = Doubling.inner
         recognizes = staticmethod(lambda holder: isinstance(holder, Doubling))
 
-        def conversions(self, attrs):
+        def list_conversions(self, attrs):
             return (True,)
 
-        def to_sampled(self, draws):
+        def unconvert(self, draws):
             return {name: values / 2 for name, values in draws.items()}
 
     trace = dataset(x=2 * rng.normal(size=2000))

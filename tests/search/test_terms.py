@@ -10,7 +10,7 @@ from pymc_stein.draws.features import Features
 from pymc_stein.draws.kernel import SteinKernel
 from pymc_stein.draws.sample import Sample
 from pymc_stein.numerics.runtime import untracked
-from pymc_stein.numerics.simd import padded_size
+from pymc_stein.numerics.simd import pad_to_blocks
 from pymc_stein.search import swaps
 from pymc_stein.search.terms import JointTerm, QuantityShares, QuantityTerm, Shares
 from tests.helpers import Mixture, must_call, stein_matrix
@@ -27,7 +27,7 @@ def features(rng):
 
 
 def matrix_of(term):
-    rows = np.zeros((COUNT, padded_size(COUNT)), np.float32)
+    rows = np.zeros((COUNT, pad_to_blocks(COUNT)), np.float32)
     for index, row in enumerate(rows):
         term.add_row(index, row)
     np.testing.assert_allclose(term.diagonal, np.diag(rows), atol=2e-3)
