@@ -79,9 +79,8 @@ def _select_anchored(
 ) -> Selection:
     goal = settings.equivalent_draws
     if goal is not None:
-        size = max(
-            min(ceil(goal / _USUAL_GAIN), len(sample.distinct), MOST_DRAWS), len(sample.keep)
-        )
+        likely = min(ceil(goal / _USUAL_GAIN), len(sample.distinct), MOST_DRAWS)
+        size = max(likely, len(sample.keep))
 
     # 1. Weigh the draws, so that they stand for the posterior.
     weighted, findings = weigh(sample, size, settings.debias, track)

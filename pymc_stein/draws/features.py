@@ -129,9 +129,8 @@ class Features:
         if whitened.nbytes <= _KEPT_BYTES:
             self._all_whitened = whitened
         radii = np.einsum("ij,ij->i", whitened, whitened, dtype=float)
-        return Cloud(
-            squared_radii=radii, mean_distances=mean_distances(whitened, self.weights, self._track)
-        )
+        distances = mean_distances(whitened, self.weights, self._track)
+        return Cloud(squared_radii=radii, mean_distances=distances)
 
     @cached_property
     def parameters(self) -> Quantities:

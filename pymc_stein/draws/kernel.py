@@ -48,9 +48,8 @@ class SteinKernel:
         With `keep_constant`, a coordinate that never moves gets scale 1, and so counts.
         """
         if standardize:
-            center, scale = weighted_moments(
-                points, equal_weights(len(points)) if weights is None else weights
-            )
+            masses = equal_weights(len(points)) if weights is None else weights
+            center, scale = weighted_moments(points, masses)
             scale[scale == 0] = keep_constant
         else:
             center = np.median(points[space_evenly(len(points), _CENTER_DRAWS)], axis=0)

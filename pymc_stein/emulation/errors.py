@@ -85,9 +85,8 @@ class ErrorBars:
         self._chains = split_chains(run.chain)
         timed = run.coordinates[:, space_evenly(run.coordinates.shape[1], _MOST_TIMED)].T
         deviations = self._centre_chains(timed - (timed @ run.weights)[:, None]) * run.weights
-        times = safe_divide(
-            variance_of_sum(deviations, self._chains), np.vecdot(deviations, deviations)
-        )
+        if_independent = np.vecdot(deviations, deviations)
+        times = safe_divide(variance_of_sum(deviations, self._chains), if_independent)
         self._usual_time = max(float(np.median(times)), 1)
         """How many draws count as one, for a typical parameter."""
 
@@ -97,9 +96,8 @@ class ErrorBars:
         on_kept = emulation.impute_again(_IMPUTATIONS)
         whole, run_errors = self._summarize_run(on_run, emulation)
         lost = np.mean((summarize(on_kept, self._levels) - whole[:, None]) ** 2, axis=1)
-        errors = np.sqrt(
-            lost + run_errors**2 + self._measure_extrapolation(on_run[0], emulation) ** 2
-        )
+        extrapolated = self._measure_extrapolation(on_run[0], emulation)
+        errors = np.sqrt(lost + run_errors**2 + extrapolated**2)
         heaviness = self._weigh_tail(on_run[0], emulation)
         errors[1] = errors[1] * (1 + heaviness) if heaviness < 1 else np.inf
         return errors

@@ -77,9 +77,8 @@ class Function:
         self._as_state = get_generator_converter(options["mode"])
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        states = [
-            self._as_state(generator.get_value(borrow=True)) for generator in self._generators
-        ]
+        rngs = (generator.get_value(borrow=True) for generator in self._generators)
+        states = list(map(self._as_state, rngs))
         with np.errstate(all="ignore"):  # a switch evaluates both of its sides
             results = self._function(*arguments, *states)
         return list(map(_copy_result, results, self._dtypes))

@@ -140,9 +140,8 @@ def _count_batches(points: Array) -> int:
         lag = 1 + int(_GAP_FRACTION * len(points) / count)
         rows = space_evenly(len(points) - lag, _CORRELATION_PAIRS)
         before, after = (part - part.mean(axis=0) for part in (points[rows], points[rows + lag]))
-        correlations = safe_divide(
-            (before * after).mean(axis=0), before.std(axis=0) * after.std(axis=0)
-        )
+        covariances = (before * after).mean(axis=0)
+        correlations = safe_divide(covariances, before.std(axis=0) * after.std(axis=0))
         if 2 * count <= len(points) and correlations.mean() < _LARGEST_CORRELATION:
             return count
     if correlations.mean() > 2 * _LARGEST_CORRELATION + 2 / np.sqrt(len(rows)):

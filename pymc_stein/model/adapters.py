@@ -150,9 +150,8 @@ class Bambi(Adapter):
         if not self.holder.center_predictors:
             return []
         try:
-            return list(
-                filter(None, map(_read_centring, backend.distributional_components.values()))
-            )
+            centrings = map(_read_centring, backend.distributional_components.values())
+            return [centring for centring in centrings if centring is not None]
         except (AttributeError, TypeError):
             return None
 
@@ -161,10 +160,8 @@ class Bambi(Adapter):
         for intercept, slope_names, means in self._centrings or ():
             if {intercept, *slope_names} <= set(draws):
                 count, *levels = draws[intercept].shape
-                slopes = np.hstack(
-                    [draws[name].reshape(count, -1, *levels) for name in slope_names]
-                )
-                shift = np.einsum("k,nk...->n...", means, slopes)
+                slopes = [draws[name].reshape(count, -1, *levels) for name in slope_names]
+                shift = np.einsum("k,nk...->n...", means, np.hstack(slopes))
                 draws[intercept] = draws[intercept] + sign * shift
         return draws
 
@@ -256,9 +253,8 @@ def _search_attributes(holders: list[Any]) -> Adapter | None:
 
 def find_editor(attrs: Mapping) -> type[Adapter] | None:
     """Return the adapter of the library that edited a posterior, if its attributes name one."""
-    return next(
-        (adapter for adapter in Adapter.__subclasses__() if adapter.has_edited(attrs)), None
-    )
+    editors = (adapter for adapter in Adapter.__subclasses__() if adapter.has_edited(attrs))
+    return next(editors, None)
 
 
 def name_editors() -> str:

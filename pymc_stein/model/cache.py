@@ -38,9 +38,8 @@ class CompiledModel:
     def freeze(self, model: pm.Model) -> tuple["CompiledModel", pm.Model]:
         """Return a copy of the model whose data are constants. It is kept until those change."""
         with guard.lock:
-            leaves = find_shared_data(
-                [*model.named_vars.values(), *get_observations(model).values()]
-            )
+            observed = get_observations(model).values()
+            leaves = find_shared_data([*model.named_vars.values(), *observed])
             values = [leaf.get_value(borrow=True) for leaf in leaves]
             digest = sha256(pickle.dumps(values)).digest()
             if digest not in self._frozen:

@@ -118,12 +118,8 @@ def describe_wrong_gradient(density: Density, sample: Sample) -> str | None:
     if error() <= 1:
         return None
     owners = graphs.owners[: graphs.dimension]
-    errors = [error(owners == i) for i in range(min(int(owners.max()) + 1, _MOST_SUSPECTS))]
-    names = [
-        repr(member.name)
-        for member, error in zip(graphs.members, errors, strict=False)
-        if error > 1
-    ]
+    suspects = range(min(int(owners.max()) + 1, _MOST_SUSPECTS))
+    names = [repr(graphs.members[i].name) for i in suspects if error(owners == i) > 1]
     return (
         f"the gradient{f' in {list_names(names)}' if names else ''} does not match the log "
         "density, as after a slip in a custom Op or a lookup that has no gradient"

@@ -134,9 +134,8 @@ class HessianDiagonals:
             if product.inputs[-1].ndim == 1:
                 return self._density.call(product, points, vectors)[0]
             batches = (vectors[None, i : i + _BATCH] for i in range(0, len(vectors), _BATCH))
-            return np.vstack(
-                [self._density.call(product, points[:1], batch)[0][0] for batch in batches]
-            )
+            products = [self._density.call(product, points[:1], batch)[0][0] for batch in batches]
+            return np.vstack(products)
         steps = np.pad(vectors, [(0, 0), (0, len(point) - vectors.shape[1])])
         _, scores = self._density.explore(np.vstack([points + steps, points - steps]))
         with np.errstate(invalid="ignore"):
@@ -174,9 +173,8 @@ class BoundedHessianDiagonals:
         self._points = sample.points
         self._scores = sample.scores
         self._gradients = len(sample.distinct)
-        self._steps = _FORWARD_STEPS[density.graphs.single_precision] * _estimate_scales(
-            sample.continuous
-        )
+        relative_step = _FORWARD_STEPS[density.graphs.single_precision]
+        self._steps = relative_step * _estimate_scales(sample.continuous)
         self._order = np.random.default_rng(0).permutation(sample.dimension)
         self._known: dict[int, tuple[Array, Array]] = {}
 

@@ -75,12 +75,10 @@ class LogpGraphs:
         self.term_names = [factor.name for factor in factors]
         self.placeholders = [member.name for member in self.members if is_placeholder(member.rv)]
         """The variables whose log density says nothing of their prior."""
-        observed = model.replace_rvs_by_values(
-            find_observed_parameters(model, factors[: len(sizes)])
-        )
-        outputs, values = self._drop_dims(
-            [*(drop_dims(term).sum() for term in terms), *map(drop_dims, observed)]
-        )
+        parameters = find_observed_parameters(model, factors[: len(sizes)])
+        observed = model.replace_rvs_by_values(parameters)
+        totals = [drop_dims(term).sum() for term in terms]
+        outputs, values = self._drop_dims([*totals, *map(drop_dims, observed)])
         self._terms = outputs[: len(terms)]
         self._observed_parameters = outputs[len(terms) :]
         self._pieces = self._slice_inputs(values)
@@ -178,11 +176,8 @@ class LogpGraphs:
             products = vectorize_graph(product, {vector: vectors})
         if differentiating.error is not None:
             return None
-        if (
-            self.dimension >= _BATCHED_FROM
-            and products.ndim == 2
-            and not _loops_over(products, vectors)
-        ):
+        repays_batching = self.dimension >= _BATCHED_FROM and products.ndim == 2
+        if repays_batching and not _loops_over(products, vectors):
             vector = vectors
             product = products
         outputs = [_expand_trigamma(product)]
@@ -209,9 +204,8 @@ class LogpGraphs:
     def name_coordinate(self, coordinate: int) -> str:
         """Name a coordinate after its value variable, such as ``sigma_log__[2]``."""
         owner = self.owners[coordinate]
-        position = np.unravel_index(
-            coordinate - np.searchsorted(self.owners, owner), self.shapes[owner]
-        )
+        start = np.searchsorted(self.owners, owner)
+        position = np.unravel_index(coordinate - start, self.shapes[owner])
         suffix = f"[{', '.join(map(str, position))}]" if position else ""
         return f"{self.members[owner].value.name}{suffix}"
 

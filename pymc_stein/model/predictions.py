@@ -98,13 +98,11 @@ class PredictionFunction:
                     argument[rows].astype(dtype)
                     for argument, dtype in zip(arguments, self._dtypes, strict=True)
                 )
-                values = [
-                    value.reshape(len(value), -1) for value in self._function(*typed, data=data)
-                ]
+                results = self._function(*typed, data=data)
+                values = [result.reshape(len(result), -1) for result in results]
                 most = _MOST_PREDICTIONS // len(values)
-                tables.append(
-                    np.hstack([value[:, space_evenly(value.shape[1], most)] for value in values])
-                )
+                spaced = [value[:, space_evenly(value.shape[1], most)] for value in values]
+                tables.append(np.hstack(spaced))
         return np.vstack(tables)
 
 

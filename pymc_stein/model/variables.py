@@ -117,9 +117,8 @@ class FreeVariables:
         # A transform's bounds may be other variables.
         outputs = replace_rvs_by_values(outputs, rvs_to_values=stand_ins | self._observed)
         batches = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in singles]
-        batched = vectorize_graph(
-            lower_dims(list(outputs)), dict(zip(singles, batches, strict=True))
-        )
+        batch_of = dict(zip(singles, batches, strict=True))
+        batched = vectorize_graph(lower_dims(list(outputs)), batch_of)
         return NumpyFunction(batches, batched)
 
 

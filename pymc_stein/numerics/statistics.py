@@ -34,9 +34,8 @@ def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     order = radix_argsort(values) if values.dtype == np.float32 else np.argsort(values)
     each = np.arange(len(values))
     totals = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, 1), axis=1)
-    return np.array(
-        [values[each, order[each, (totals > level).argmax(axis=1)]] for level in levels]
-    )
+    ranks = ((totals > level).argmax(axis=1) for level in levels)
+    return np.array([values[each, order[each, rank]] for rank in ranks])
 
 
 def average_by_label(points: Array, weights: Array, labels: Array) -> tuple[Array, Array]:

@@ -65,9 +65,8 @@ class Program:
             stream.name: translator.fallbacks.get(stream.name, "") for stream in self._generators
         }
         """The variables that PyTensor draws, and why, unless it is for their kind."""
-        self.balanced = {
-            node.op.stream.name for node in list_nodes(self._outputs) if isinstance(node.op, Levels)
-        }
+        ops = (node.op for node in list_nodes(self._outputs))
+        self.balanced = {op.stream.name for op in ops if isinstance(op, Levels)}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_functions"}
@@ -150,9 +149,8 @@ class Simulation:
         for turn in turns:
             self.current_draw, replicate = divmod(turn, self._replicates)
             if replicate == 0 or turn == turns[0]:
-                prepared = self._program.prepare(
-                    draws[self.current_draw - turns[0] // self._replicates]
-                )
+                first_draw = turns[0] // self._replicates
+                prepared = self._program.prepare(draws[self.current_draw - first_draw])
             row = _OneRow(noise=self._noise, number=replicate * self._draws + self.current_draw)
             yield self._program.finish(row, prepared)
 

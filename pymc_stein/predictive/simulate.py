@@ -131,9 +131,8 @@ def _find_culprit(
         with guard.lock:
             program = _build_program(arguments, request.given, [name], fallbacks)
         with Attempt(f"Evaluating {name!r} alone", expected=Exception) as evaluating:
-            for _ in Simulation(program, noise, arguments.replicates).run(
-                turns, request.draws[draw:]
-            ):
+            simulation = Simulation(program, noise, arguments.replicates)
+            for _ in simulation.run(turns, request.draws[draw:]):
                 pass
         if evaluating.error is not None:
             return name, name in program.balanced and name not in fallbacks

@@ -46,9 +46,8 @@ class InterpretedTrace:
     def draws(self) -> UnconstrainedDraws:
         values = self.loader.load(self.interpretation)
         density, points = self.loader.unconstrain(self.interpretation, values)
-        return UnconstrainedDraws(
-            density=density, points=points, padding=mark_empty_rows(_flatten(values))
-        )
+        padding = mark_empty_rows(_flatten(values))
+        return UnconstrainedDraws(density=density, points=points, padding=padding)
 
     @cached_property
     def convergence(self) -> Convergence:

@@ -230,10 +230,11 @@ def _read_stored_data(loader: DrawLoader, coords: Mapping[Any, Any]) -> Stored:
 
 
 def _compare_data(stored: Stored, values: Stored | None) -> list[str]:
-    differing = (
-        name for name in stored if values is None or not are_same(stored[name], values[name])
-    )
-    return [f"the data {name!r}" for name in differing]
+    return [
+        f"the data {name!r}"
+        for name in stored
+        if values is None or not are_same(stored[name], values[name])
+    ]
 
 
 def _compare_labels(loader: DrawLoader, labels: Labels) -> list[str]:
@@ -256,10 +257,8 @@ def _compare_observed(loader: DrawLoader) -> list[str]:
     in_model = {
         name for name, group in loader.compiled.data.groups.items() if group == "observed_data"
     }
+    if not stored:
+        return []
     # Some samplers also list the pm.Data that is observed.
-    others = (
-        (in_model - stored) | (stored - in_model - set(loader.model.named_vars))
-        if stored
-        else set()
-    )
+    others = (in_model - stored) | (stored - in_model - set(loader.model.named_vars))
     return [f"the observed variable {name!r}" for name in sorted(others)]

@@ -161,9 +161,8 @@ def convert_warmup(idata: Container, given_model: Any) -> Container:
         return idata
     names = [rv.name for rv in model.free_RVs if rv.name in early]
     ordered = {name: early[name].transpose("chain", "draw", ...) for name in names}
-    converted = adapter.convert(
-        {name: np.concatenate(values.values) for name, values in ordered.items()}
-    )
+    draws = {name: np.concatenate(values.values) for name, values in ordered.items()}
+    converted = adapter.convert(draws)
     variables = {
         name: xr.Variable(values.dims, converted[name].reshape(values.shape), values.attrs)
         for name, values in ordered.items()

@@ -189,6 +189,5 @@ def pair_focus(
 
 def _locate_labels(dim: Any, index: pd.Index, labels: Any) -> NDArray:
     positions = xr.DataArray(np.arange(len(index)), {dim: index.to_numpy()}, (dim,))
-    return positions.sel(
-        {dim: labels.to_numpy() if isinstance(labels, pd.Index) else labels}
-    ).values
+    wanted = labels.to_numpy() if isinstance(labels, pd.Index) else labels
+    return positions.sel({dim: wanted}).values

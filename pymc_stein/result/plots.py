@@ -90,9 +90,8 @@ def plot_error(
     tables = []
     masses = read_input_weights(thinned, idata, weights)
     variables = list(pair_variables(thinned, idata, var_names, filter_vars, coords, labeller))
-    subsets = np.clip(
-        _MOST_NAIVE_DOTS // max(sum(variable.size for variable in variables), 1), 1, _NAIVE_SUBSETS
-    )
+    scalars = sum(variable.size for variable in variables)
+    subsets = np.clip(_MOST_NAIVE_DOTS // max(scalars, 1), 1, _NAIVE_SUBSETS)
     for columns in (part for variable in variables for part in variable.read_parts()):
         labels += columns.labels
         tables.append(compute_errors(columns, interval, subsets, masses))

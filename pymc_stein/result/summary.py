@@ -203,9 +203,8 @@ def read_input_weights(thinned: Container, idata: Container, given: Any) -> Arra
 def compute_statistics(draws: Array, interval: Interval, weights: Array | None = None) -> Array:
     """Return each column's mean, sd and interval ends, as four rows. NaN is skipped."""
     with np.errstate(all="ignore"):
-        ends = (
-            _find_shortest(draws, interval.probability, weights) if interval.kind == "hdi" else None
-        )
+        is_hdi = interval.kind == "hdi"
+        ends = _find_shortest(draws, interval.probability, weights) if is_hdi else None
         if weights is None:
             table = pd.DataFrame(draws, copy=False)
             ends = table.quantile(interval.levels) if ends is None else ends

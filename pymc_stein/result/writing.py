@@ -254,11 +254,8 @@ def log_selection(
         _advise_on_predicting(trace, model)
     # Evenly spaced draws of a slow chain are not independent, which the goal may have assumed.
     goal = settings.equivalent_draws
-    if (
-        goal is not None
-        and convergence.has_low_ess
-        and 2 * convergence.input_ess < min(goal, len(trace) / 2)
-    ):
+    supported = 2 * convergence.input_ess
+    if goal is not None and convergence.has_low_ess and supported < min(goal, len(trace) / 2):
         warn(
             f"The draws cannot support equivalent_draws={goal:g} in every parameter: the chains "
             f"mix slowly, and hold as few as {convergence.input_ess:.0f} independent draws. "

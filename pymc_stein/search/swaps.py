@@ -46,9 +46,8 @@ class Subset:
 
     def add_cost(self, candidates: Array | slice, costs: Array) -> None:
         """Raise the cost of choosing some candidates."""
-        self._values[: self.count][candidates] += np.clip(
-            costs / 2, -_LARGEST_VALUE, _LARGEST_VALUE
-        )
+        halves = np.clip(costs / 2, -_LARGEST_VALUE, _LARGEST_VALUE)
+        self._values[: self.count][candidates] += halves
 
     def add_best(self) -> None:
         """Choose one more candidate."""
@@ -118,9 +117,8 @@ class Subset:
         else:  # the same sums in the same order, so the result does not depend on threads
             parts = [row, *(np.zeros_like(row) for _ in self.terms[1:])]
             pairs = zip(self.terms, parts, strict=True)
-            share_out(
-                self._helper, [partial(term.add_row, row=part) for term, part in pairs], index
-            )
+            tasks = [partial(term.add_row, row=part) for term, part in pairs]
+            share_out(self._helper, tasks, index)
             row = sum(parts[1:], row)
         row[self.count :] = 0
         return row

@@ -53,9 +53,8 @@ def read_groups(idata: Container) -> dict[str, xr.Dataset]:
 def write_groups(groups: dict[str, xr.Dataset], like: Container) -> Container:
     """Build a container of the type of `like`, or the installed ArviZ's if that has no groups."""
     is_tree = isinstance(like, xr.DataTree)
-    is_bare = isinstance(like, xr.Dataset | xr.DataArray | pd.DataFrame) or (
-        is_tree and like.is_leaf
-    )
+    is_one_group = is_tree and like.is_leaf
+    is_bare = is_one_group or isinstance(like, xr.Dataset | xr.DataArray | pd.DataFrame)
     attrs = {} if is_bare else dict(like.attrs)
     if _ARVIZ_0 and not is_tree:
         return import_module("arviz").InferenceData(attrs=attrs, **groups)

@@ -134,9 +134,8 @@ class DrawGroup:
             wanted, repeats = np.unique(draws[rows], return_inverse=True)
             cuts = map(_make_slice, picks)
             indexers = {inner: _make_slice(wanted)} | dict.fromkeys(outer, chains[rows[0]])
-            part = variable[
-                tuple(indexers[dim] if dim in indexers else next(cuts) for dim in variable.dims)
-            ]
+            key = tuple(indexers[dim] if dim in indexers else next(cuts) for dim in variable.dims)
+            part = variable[key]
             loaded = part.values
             if inner in part.dims:
                 loaded = np.moveaxis(loaded, part.dims.index(inner), 0)

@@ -85,9 +85,8 @@ class Findings:
     @property
     def leaves_chains_apart(self) -> bool:
         """Whether chains or modes were found to differ, and that was not mended."""
-        return self.disagreement is not None or bool(
-            self.modes and not (self.modes.is_sure or self.modes.chains_agree)
-        )
+        has_doubtful_modes = self.modes and not (self.modes.is_sure or self.modes.chains_agree)
+        return self.disagreement is not None or bool(has_doubtful_modes)
 
     @property
     def explains_a_high_rhat(self) -> bool:

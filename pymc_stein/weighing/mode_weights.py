@@ -56,13 +56,10 @@ def weigh_modes(
         variances = safe_divide(estimates * (1 - estimates) + 1 / counts, counts) + errors**2
         # A rough estimate's error is itself rough, so it is no evidence against chains that agree.
         is_evidence = is_sure if chains_agree else is_usable
+        is_confirmed = is_sure or (chains_agree and sample.converged)
         if is_evidence and np.any((estimates - proportions) ** 2 > _CONTRADICTION**2 * variances):
             chains_agree = False
-        elif (
-            (chains_agree and sample.converged)
-            or is_sure
-            or _has_real_crossings(sample, memberships)
-        ):
+        elif is_confirmed or _has_real_crossings(sample, memberships):
             return proportions, None
     is_usable &= not chains_agree
     found = []
@@ -107,9 +104,8 @@ def _count_visits(inside: Array, chain: Array, base: Array) -> Array:
     is_step = chain[1:] == chain[:-1]
     proportion = inside.mean(axis=1)
     crossings = ((inside[:, 1:] != inside[:, :-1]) & is_step).sum(axis=1)
-    forgetting = np.minimum(
-        safe_divide(crossings, 2 * is_step.sum() * proportion * (1 - proportion)), 1
-    )
+    if_independent = 2 * is_step.sum() * proportion * (1 - proportion)
+    forgetting = np.minimum(safe_divide(crossings, if_independent), 1)
     return np.maximum(forgetting / (2 - forgetting) / (base @ base), 1)
 
 
@@ -147,9 +143,8 @@ def _estimate_probabilities(
     # A rough estimate is mostly too high, and so enough to tell that a mode does not matter.
     mean_logps = weights @ sample.logp
     contending = masses > masses.max() - _NEGLIGIBLE
-    is_alone = (
-        contending.sum() == 1 and np.sort(mean_logps)[-2] < mean_logps[contending][0] - _NEGLIGIBLE
-    )
+    second = np.sort(mean_logps)[-2]
+    is_alone = contending.sum() == 1 and second < mean_logps[contending][0] - _NEGLIGIBLE
     if np.isnan(masses).any() or (errors[contending].max() > _LARGEST_ERROR and not is_alone):
         return unknown
     probabilities = softmax(masses)

@@ -70,9 +70,8 @@ def find_cores(points: Array, scores: Array, chain: Array) -> Cores | None:
     independent = axes[:, variances > 1e-10 * variances[-1]]
     parts = [values[rows] @ independent for rows in leaves]
     roots = [_fit_precision_root(part) for part in parts]
-    return Cores(
-        directions=basis @ independent, centers=[part.mean(axis=0) for part in parts], roots=roots
-    )
+    centers = [part.mean(axis=0) for part in parts]
+    return Cores(directions=basis @ independent, centers=centers, roots=roots)
 
 
 def _fit_precision_root(values: Array) -> Array:
@@ -191,11 +190,8 @@ def _refine_cut(direction: Array, points: Array, scores: Array) -> tuple[Array, 
         beyond = positions > place
         if depth < _PROMISING or min(beyond.sum(), (~beyond).sum()) < _SMALLEST_MODE:
             break
-        if (
-            _is_one_hill(points, scores, beyond)
-            or _is_on_a_slope(scores[beyond])
-            or _is_on_a_slope(scores[~beyond])
-        ):
+        is_settled = not _is_on_a_slope(scores[beyond]) and not _is_on_a_slope(scores[~beyond])
+        if not is_settled or _is_one_hill(points, scores, beyond):
             break
         sides = ((~beyond, 1), (beyond, -1))
         # Beside an empty valley it is enough that the density does not clearly rise into it.
@@ -277,7 +273,6 @@ def split_between_modes(points: Array, scores: Array, cores: Cores | None) -> li
     for core in np.argsort(np.argmax(memberships > 0.5, axis=1)):  # in order of first visit
         if len(rows := np.flatnonzero(memberships[core] > _LEAST_MEMBERSHIP)):
             border = (slopes[core, rows] - mean_slope[rows]) @ cores.directions.T
-            modes.append(
-                Mode(rows=rows, membership=memberships[core, rows], scores=scores[rows] + border)
-            )
+            membership = memberships[core, rows]
+            modes.append(Mode(rows=rows, membership=membership, scores=scores[rows] + border))
     return modes

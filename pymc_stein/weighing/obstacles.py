@@ -84,9 +84,7 @@ def probe_for_boundary(
     assert sample.scores is not None
     width = sample.dimension
     starts, heads, tails = np.random.default_rng(0).integers(len(sample), size=(3, _PROBES))
-    near = _Ends(
-        points=sample.points[starts], logp=sample.logp[starts], scores=sample.scores[starts]
-    )
+    near = _Ends(points=sample.points, logp=sample.logp, scores=sample.scores).take(starts)
     reached = near.points.copy()
     reached[:, :width] += (sample.continuous[heads] - sample.continuous[tails]) / 2
     far = _Ends.probe(reached, evaluate)
@@ -139,9 +137,8 @@ def judge_from_draws(sample: Sample) -> str | None:
     normal = sample.scores[early].mean(axis=0) * sd
     positions = sample.points[late] @ safe_divide(normal, sd)[:, None]
     slopes = sample.scores[late] @ safe_divide(normal * sd, normal @ normal)[:, None]
-    if _find_sharp_edges(
-        positions, slopes, np.arange(len(late)), positions.std(axis=0), taper=1
-    ).any():
+    everywhere = np.arange(len(late))
+    if _find_sharp_edges(positions, slopes, everywhere, positions.std(axis=0), taper=1).any():
         return "the draws end at a boundary across several columns"
     if sample.logp is not None and _has_jumps(sample, sample.logp, sample.scores, rows, sd):
         return "logp jumps between neighbouring draws"
@@ -192,9 +189,8 @@ def _has_jumps(sample: Sample, logp: Array, scores: Array, rows: Array, sd: Arra
     centers = np.repeat(np.arange(len(rows)), _NEIGHBOURS)
     neighbours = np.argpartition(squared, _NEIGHBOURS)[:, :_NEIGHBOURS].ravel()
     close = squared[centers, neighbours] < _FAR_PAIR * np.median(squared[centers, neighbours])
-    pairs = np.unique(
-        np.minimum(centers, neighbours)[close] * len(rows) + np.maximum(centers, neighbours)[close]
-    )
+    codes = np.minimum(centers, neighbours) * len(rows) + np.maximum(centers, neighbours)
+    pairs = np.unique(codes[close])
     draws = _Ends(points=sample.points, logp=logp, scores=scores)
     errors = np.zeros(len(pairs))
     for part in chunks(len(pairs), len(sd)):

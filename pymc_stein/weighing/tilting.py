@@ -110,9 +110,8 @@ def _build_whitened_identities(points: Array, scores: Array, weights: Array) -> 
         return _build_identities(points, scores, whitening.center)
     whitened = whitening.apply(points)
     pairs = list(combinations(range(width), 2)) if width <= _ALL_PAIRS_UP_TO else []
-    features = _build_identities(
-        whitened, whitening.apply_to_scores(scores), np.zeros(width), extra=len(pairs)
-    )
+    whitened_scores = whitening.apply_to_scores(scores)
+    features = _build_identities(whitened, whitened_scores, np.zeros(width), extra=len(pairs))
     coordinates = np.ascontiguousarray(whitened.T)
     for row, (i, j) in zip(features[2 * width :], pairs, strict=True):
         row[:] = features[i] * coordinates[j] + features[j] * coordinates[i]
@@ -226,7 +225,6 @@ def _find_narrowest(points: Array, scores: Array, weights: Array) -> tuple[float
     masses = weights[half:] / weights[half:].sum()
     ratio = -masses @ products[half:]
     # Batches of neighbouring draws give a standard error that allows for autocorrelation.
-    batches = np.add.reduceat(
-        masses * (products[half:] + ratio), space_evenly(len(masses), _BATCHES)
-    )
+    deviations = masses * (products[half:] + ratio)
+    batches = np.add.reduceat(deviations, space_evenly(len(masses), _BATCHES))
     return float(np.sqrt(max(ratio + _STANDARD_ERRORS * np.linalg.norm(batches), 0))), products

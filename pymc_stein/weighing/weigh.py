@@ -144,9 +144,8 @@ def _debias(given: WeightedSample, size: int, track: Track) -> tuple[WeightedSam
     assert sample.scores is not None
     logp = _read_heights(given)
     skipped = list[str]()
-    modes = split_between_modes(
-        sample.continuous, sample.scores, _look_for_modes(given, logp, skipped)
-    )
+    cores = _look_for_modes(given, logp, skipped)
+    modes = split_between_modes(sample.continuous, sample.scores, cores)
     proportions = np.array([base[mode.rows] @ mode.membership for mode in modes])
     proportions /= proportions.sum()
     within = _weigh_within(modes, given, logp, _LEAST_SUPPORT * size * proportions, track)
@@ -187,11 +186,8 @@ def _weigh_within(
     sizes, widths = np.zeros((2, len(modes)))
     for i in track(range(len(modes)), "Weighing"):
         rows = modes[i].rows
-        kept = (
-            given.weights[rows]
-            * modes[i].membership
-            * ~mark_burn_in(logp[rows], sample.chain[rows])
-        )
+        is_past = ~mark_burn_in(logp[rows], sample.chain[rows])
+        kept = given.weights[rows] * modes[i].membership * is_past
         past_burn_in[rows] += kept
         weights[i, rows], sizes[i], widths[i] = fit_weights(
             points[rows], modes[i].scores, kept, sample.first[rows], least_sizes[i]
