@@ -147,7 +147,7 @@ def test_closed_forms_with_jacobian_and_sign(rng, hessian):
     np.testing.assert_allclose(sample.scores.T, [3 - 2 * g, -5 * t / (4 + t**2)])
     expected = [-2 * g, 5 * (t**2 - 4) / (4 + t**2) ** 2]
     np.testing.assert_allclose(
-        np.transpose([*map(sample.hessian_diag.at, sample.points)]), expected, atol=1e-6
+        np.transpose([*map(sample.hessian_diag.evaluate, sample.points)]), expected, atol=1e-6
     )
     assert sample.hessian_diag.source == hessian
 
