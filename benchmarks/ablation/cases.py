@@ -106,7 +106,7 @@ def switches_case(count):
         scores = points[:, count:] - points[:, :count]
         changes = np.abs(np.diff(points[:, count:])).sum(axis=1)
         logp = -(scores**2).sum(axis=1) / 2 + changes * np.log(0.3 / 0.7)
-        as_with_a_model = {"unordered": np.ones(count, bool), "find_boundary": lambda _: None}
+        as_with_a_model = {"unordered": np.ones(count, bool), "describe_obstacle": lambda _: None}
         return Sample(points, CHAIN, scores, logp, **as_with_a_model), reference, kinds
 
     return Case("discrete variables", f"{count} switches", run)
